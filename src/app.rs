@@ -68,6 +68,7 @@ impl App {
         // The usual soft limit of 1,024 is far below limits.connections.
         let descriptors = rlimit::increase_nofile_limit(u64::MAX).unwrap_or(u64::MAX);
         let listeners = Listeners::bind(&config)?;
+        config.announce();
         let config = Arc::new(config);
         let live: Live = Arc::new(ArcSwap::new(config.clone()));
 
@@ -122,7 +123,9 @@ impl App {
         };
         let api = manage(&services, &usage, &budgets, &threads.bulk.handle, &metrics)?;
         deliver(&services, &holder, &threads.bulk.handle, &metrics).await?;
+        let drain = Arc::<Drain>::default();
         let shared = Arc::new(Shared {
+            drain: drain.clone(),
             cache,
             limiter,
             budgets: budgets.clone(),
@@ -136,7 +139,7 @@ impl App {
                 let api = api.clone();
                 Box::new(move |request, peer, tab| {
                     let api = api.clone();
-                    Box::pin(async move { api.answer(request, peer, &tab, Entrance::Proxy).await })
+                    Box::pin(async move { api.answer(request, &peer, &tab, Entrance::Proxy).await })
                 })
             },
         });
@@ -150,7 +153,7 @@ impl App {
 
         let secured = [Some(&listeners.proxy), listeners.admin.as_ref()].into_iter().flatten();
         let certificates = secured
-            .filter_map(|listener| Some((listener.name, listener.certificate.clone()?)))
+            .filter_map(|listener| Some((listener.name, listener.certificates.clone()?)))
             .collect();
         tokio::spawn(
             Reloader {
@@ -173,7 +176,7 @@ impl App {
             holder,
             workers,
             threads,
-            drain: Arc::default(),
+            drain,
             follower,
             flusher,
             terminate,
@@ -208,7 +211,7 @@ impl App {
             )?;
         }
         // Outside the drain: probes and scrapes are answered to the end.
-        let ops = Ops { shared: self.shared.clone(), gates, drain: drain.clone() };
+        let ops = Ops { shared: self.shared.clone(), gates };
         Ok(listeners.ops.serve(
             vec![Seat::only(&self.threads.ops.handle, ops)?],
             config,

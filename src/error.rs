@@ -15,7 +15,8 @@ macro_rules! codes {
         pub enum Code { $($variant),+ }
 
         impl Code {
-            pub const COUNT: usize = [$($name),+].len();
+            pub const ALL: &[Self] = &[$(Self::$variant),+];
+            pub const COUNT: usize = Self::ALL.len();
 
             pub fn name(self) -> &'static str {
                 match self { $(Self::$variant => $name),+ }
@@ -46,6 +47,8 @@ codes! {
     NotFound "not_found" NOT_FOUND,
     MethodNotAllowed "method_not_allowed" METHOD_NOT_ALLOWED,
     BodyTooLarge "body_too_large" PAYLOAD_TOO_LARGE,
+    UriTooLong "uri_too_long" URI_TOO_LONG,
+    HeadersTooLarge "headers_too_large" REQUEST_HEADER_FIELDS_TOO_LARGE,
     UnsupportedMediaType "unsupported_media_type" UNSUPPORTED_MEDIA_TYPE,
     StateConflict "state_conflict" CONFLICT,
     IdempotencyConflict "idempotency_conflict" CONFLICT,

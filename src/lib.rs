@@ -8,6 +8,7 @@ mod cache;
 mod cli;
 mod config;
 mod error;
+mod error_page;
 #[cfg(any(test, feature = "internals"))]
 #[doc(hidden)]
 pub mod internals;

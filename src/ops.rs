@@ -9,12 +9,11 @@ use http_body_util::Full;
 use hyper::body::Incoming;
 
 use crate::proxy::{Gate, Shared};
-use crate::server::{Drain, Handler, Peer, Tab};
+use crate::server::{Handler, Peer, Tab};
 
 pub struct Ops {
     pub shared: Arc<Shared>,
     pub gates: Vec<Arc<Gate>>,
-    pub drain: Arc<Drain>,
 }
 
 impl Handler for Ops {
@@ -29,12 +28,10 @@ impl Handler for Ops {
         let (status, text) = match request.uri().path() {
             // Never the store's state: restarting a pod does not bring Redis back.
             "/healthz" => (StatusCode::OK, "ok\n".into()),
-            "/readyz" if self.drain.is_announced() => {
-                (StatusCode::SERVICE_UNAVAILABLE, "draining\n".into())
+            "/readyz" => {
+                let (status, text) = self.shared.readiness();
+                (status, text.into())
             }
-            // A later outage hits all replicas alike, and a 503 that says why beats no endpoint at all.
-            "/readyz" if self.shared.cache.has_had_a_lease() => (StatusCode::OK, "ready\n".into()),
-            "/readyz" => (StatusCode::SERVICE_UNAVAILABLE, "waiting for the store\n".into()),
             "/metrics" => (StatusCode::OK, self.scrape()),
             _ => (StatusCode::NOT_FOUND, "try /metrics, /healthz or /readyz\n".into()),
         };

@@ -12,7 +12,7 @@ use crate::budgets::Budgets;
 use crate::config::{Config, Live, Mistakes, Sources};
 use crate::keys::Digest;
 use crate::proxy::Gate;
-use crate::server::Certificate;
+use crate::server::Certificates;
 use crate::telemetry::{Metrics, outcome};
 
 /// Contents are polled: file events miss a ConfigMap's link swap, and do not cross all mounts.
@@ -26,7 +26,7 @@ pub struct Reloader {
     pub sources: Sources,
     pub config: Live,
     pub gates: Vec<Arc<Gate>>,
-    pub certificates: Vec<(&'static str, Arc<Certificate>)>,
+    pub certificates: Vec<(&'static str, Arc<Certificates>)>,
     pub budgets: Arc<Budgets>,
     pub metrics: Arc<Metrics>,
 }
@@ -85,21 +85,21 @@ impl Reloader {
         for setting in at_start.fixed_changes(&config) {
             tracing::warn!("{setting} has changed, and needs a restart");
         }
+        config.announce();
         tracing::info!("reloaded the configuration");
     }
 
     async fn refresh_certificates(&self) {
-        for (listener, certificate) in &self.certificates {
-            let certificate = certificate.clone();
-            let Ok(Some(result)) = spawn_blocking(move || certificate.refresh()).await else {
-                continue;
-            };
-            self.metrics.certificate_reloads_total.with_label_values(&[outcome(&result)]).inc();
-            match result {
-                Ok(()) => tracing::info!("reloaded the {listener} certificate"),
-                Err(error) => tracing::error!(
-                    "the {listener} certificate was not reloaded; the old one stays: {error}"
-                ),
+        for (listener, certificates) in &self.certificates {
+            let certificates = certificates.clone();
+            for result in spawn_blocking(move || certificates.refresh()).await.unwrap_or_default() {
+                self.metrics.certificate_reloads_total.with_label_values(&[outcome(&result)]).inc();
+                match result {
+                    Ok(()) => tracing::info!("reloaded the {listener} certificate"),
+                    Err(error) => tracing::error!(
+                        "the {listener} certificate was not reloaded; the old one stays: {error}"
+                    ),
+                }
             }
         }
     }

@@ -27,9 +27,10 @@ use super::routes::backup::{Download, Streamed};
 use super::state::Admin;
 use crate::budgets::Budgets;
 use crate::error::{ApiError, ApiResult, Code};
+use crate::error_page::{self, doc_url};
 use crate::policy::body::too_late;
 use crate::policy::client_address;
-use crate::server::{Handler, Peer, Pieces, Tab, charged, leave_unread};
+use crate::server::{Handler, Peer, Pieces, Site, Tab, charged, leave_unread, requested_host};
 use crate::shares::{Budget, State, Task, Turns, unless_cut};
 use crate::telemetry::{Metrics, REQUEST_ID, request_id};
 
@@ -77,7 +78,7 @@ impl Handler for Api {
         peer: &Peer,
         tab: &Arc<Tab>,
     ) -> Response<Self::Body> {
-        let mut response = Box::pin(self.answer(request, peer.address, tab, Entrance::Admin)).await;
+        let mut response = Box::pin(self.answer(request, peer, tab, Entrance::Admin)).await;
         let download = Download::take_from(&mut response);
         response.map(|body| download.map_or(Either::Left(Pieces(body)), Either::Right))
     }
@@ -109,13 +110,13 @@ impl Api {
     pub async fn answer(
         &self,
         request: Request<Incoming>,
-        peer: IpAddr,
+        peer: &Peer,
         tab: &Tab,
         entrance: Entrance,
     ) -> Response<Bytes> {
         let (id, charge) = (request_id(), Charge::default());
         let id_text = id.to_str().unwrap_or("");
-        let visit = Visit { peer, entrance, tab, id: id_text, charge: &charge };
+        let visit = Visit { peer: peer.address, entrance, tab, id: id_text, charge: &charge };
         let (head, body) = request.into_parts();
         let mut body = Some(body);
         let result = unless_cut(pin!(self.serve(&head, &mut body, visit))).await;
@@ -125,7 +126,12 @@ impl Api {
         self.0.metrics.admin_requests_total.with_label_values(&[outcome]).inc();
         let mut response = match result {
             Ok(response) => response.map(|body| charged(body, claim)),
-            Err(error) => error.into_response(&self.0.others.admin.config().doc_url, id_text),
+            Err(error) => {
+                let config = self.0.others.admin.config();
+                let host = requested_host(&head).ok().flatten();
+                let site = Site::of(&head, host, peer.is_tls, config.trusts(peer.address));
+                error.into_response(&doc_url(&config, || site.origin()), id_text)
+            }
         };
         let headers = response.headers_mut();
         leave_unread(body, &head, headers);
@@ -150,6 +156,9 @@ impl Api {
             return Ok(page);
         }
         let config = others.admin.config();
+        if let Some(page) = error_page::answer(&config, head) {
+            return Ok(page);
+        }
         let forwarded_for = head.headers.get_all("x-forwarded-for").iter();
         let client = client_address(visit.peer, forwarded_for, &config.trusted_proxies);
         let caller = reception.identify(&head.headers, client, visit.entrance).await?;

@@ -30,7 +30,8 @@ pub(super) fn run(listen: ListenFlags) -> Result<()> {
     let echo = Listener::bind(&Listen {
         name: "echo",
         address: (Ipv4Addr::LOCALHOST, 0).into(),
-        tls: None,
+        tls: Vec::new(),
+        has_proxy_protocol: false,
     })?;
     let token = format!("op_{}", random_text(40));
     // The caller's own variables are left out, so that a demo can never touch a real store.

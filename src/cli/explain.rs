@@ -4,11 +4,11 @@ use anyhow::{Context, Result, anyhow};
 use clap::Args;
 use http::{Method, Uri};
 
-use super::local::ConfigFile;
+use super::local::{ConfigFile, RouteFlags};
 use super::remote::print;
 use crate::config::Config;
 use crate::keys::Mode;
-use crate::policy::{BodyMode, Field, Target, host_name, is_key_management};
+use crate::policy::{BodyMode, Field, Slot, Target, host_name};
 
 #[derive(Args)]
 pub(super) struct Request {
@@ -21,14 +21,16 @@ pub(super) struct Request {
     host: Option<String>,
     #[command(flatten)]
     file: ConfigFile,
+    #[command(flatten)]
+    routes: RouteFlags,
 }
 
 pub(super) fn run(request: Request) -> Result<()> {
-    let config = Config::load(&request.file.sources())?;
+    let config = Config::load(&request.routes.add_to(request.file.sources()))?;
     let method: Method =
         request.method.to_uppercase().parse().context("METHOD is not an HTTP method")?;
     let uri: Uri = request.path.parse().context("PATH is not a path such as /v1/events")?;
-    if is_key_management(uri.path()) {
+    if config.policy.router.is_key_management(uri.path()) {
         let scope = if method.is_safe() || uri.path() == "/v1/keys/validate" {
             "keys:read"
         } else {
@@ -45,7 +47,6 @@ pub(super) fn run(request: Request) -> Result<()> {
 
     let (route, rule) = (found.route, &found.route.rule);
     let methods: Vec<_> = route.methods.iter().map(Method::as_str).collect();
-    let scopes: Vec<_> = rule.scopes.iter().map(|scope| scope.name.as_str()).collect();
     let upstream = |mode| {
         config
             .upstreams
@@ -57,22 +58,22 @@ pub(super) fn run(request: Request) -> Result<()> {
         BodyMode::Stamp => "stamp",
         BodyMode::Stream => "stream",
     };
-    let claim = |(field, position): (Field, usize)| {
+    let claim = |(field, slot): (Field, Slot)| {
         let key = if field == Field::Workspace { "a pinned key" } else { "the key" };
-        format!("segment {} must be {key}'s {}", position + 1, field.name())
+        format!("segment {} must be {key}'s {}", slot.segment + 1, field.name())
     };
-    let claims: Vec<_> = route.claims().map(claim).collect();
+    let claims: Vec<_> = route.claims(&config.policy.names).into_iter().map(claim).collect();
     let lines = [
         ("route", Some(route.pattern.text.clone())),
         ("methods", Some(if methods.is_empty() { "all".to_owned() } else { methods.join(", ") })),
         ("host", route.host.clone()),
         (
             "scopes",
-            Some(if route.is_public() {
-                "none: the route is public".to_owned()
-            } else {
-                scopes.join(" or ")
-            }),
+            Some(
+                rule.needs
+                    .as_ref()
+                    .map_or("none: the route is public".to_owned(), |needs| needs.describe("")),
+            ),
         ),
         ("resource", found.resource()),
         ("tenancy", (!claims.is_empty()).then(|| claims.join("; "))),

@@ -18,6 +18,13 @@ pub(super) struct ConfigFile {
 }
 
 #[derive(Args)]
+pub(super) struct RouteFlags {
+    /// Ask for a key on every path: api:read to read, api:write for the rest
+    #[arg(long)]
+    protect_all: bool,
+}
+
+#[derive(Args)]
 pub(super) struct StoreFlags {
     #[command(flatten)]
     file: ConfigFile,
@@ -45,6 +52,8 @@ pub(super) struct ServeFlags {
     #[arg(long, value_name = "URL")]
     upstream: Option<String>,
     #[command(flatten)]
+    routes: RouteFlags,
+    #[command(flatten)]
     store: StoreFlags,
     #[command(flatten)]
     listen: ListenFlags,
@@ -56,6 +65,12 @@ pub(super) struct ServeFlags {
 impl ConfigFile {
     pub fn sources(self) -> Sources {
         Sources::with_environment(self.config)
+    }
+}
+
+impl RouteFlags {
+    pub fn add_to(self, sources: Sources) -> Sources {
+        with_flags(sources, [("--protect-all", self.protect_all.then(|| "true".to_owned()))])
     }
 }
 
@@ -99,15 +114,17 @@ pub(super) fn block_on<T>(task: impl Future<Output = Result<T>>) -> Result<T> {
 
 pub(super) fn serve(flags: ServeFlags) -> Result<()> {
     let sources = flags.listen.add_to(Sources { serves: true, ..flags.store.sources() });
-    let sources =
-        with_flags(sources, [("--upstream", flags.upstream), ("--workers", flags.workers)]);
+    let sources = with_flags(
+        flags.routes.add_to(sources),
+        [("--upstream", flags.upstream), ("--workers", flags.workers)],
+    );
     let config = Config::load(&sources)?;
     let _logs = init_logs(config.log.format, config.log.level);
     block_on(async { App::start(config, sources).await?.run().await })
 }
 
-pub(super) fn check(file: ConfigFile) -> Result<()> {
-    let sources = file.sources();
+pub(super) fn check(file: ConfigFile, routes: RouteFlags) -> Result<()> {
+    let sources = routes.add_to(Sources { is_strict: true, ..file.sources() });
     let Some(path) = &sources.file else {
         anyhow::bail!("name the file to check with --config FILE")
     };

@@ -13,7 +13,7 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
-use self::local::{ConfigFile, ListenFlags, ServeFlags, StoreFlags};
+use self::local::{ConfigFile, ListenFlags, RouteFlags, ServeFlags, StoreFlags};
 use self::remote::{print, remark};
 use crate::config::{FIBRIC, Mistakes};
 
@@ -32,7 +32,12 @@ enum Command {
     /// Run the gateway
     Serve(ServeFlags),
     /// Validate a configuration without starting
-    Check(ConfigFile),
+    Check {
+        #[command(flatten)]
+        file: ConfigFile,
+        #[command(flatten)]
+        routes: RouteFlags,
+    },
     /// Try what keygate needs of its store, and say what to mend
     Doctor(StoreFlags),
     /// Say which route and scope apply to a request
@@ -64,7 +69,7 @@ pub fn main() -> ExitCode {
         Command::Remote(command) => return command.run(),
         Command::Demo(listen) => demo::run(listen),
         Command::Serve(flags) => local::serve(flags),
-        Command::Check(file) => local::check(file),
+        Command::Check { file, routes } => local::check(file, routes),
         Command::Explain(request) => explain::run(request),
         Command::Routes { from_openapi: Some(file) } => draft::from_openapi(&file),
         Command::Routes { from_openapi: None } => print(FIBRIC.trim_end()).map_err(Into::into),

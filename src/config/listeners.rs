@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use super::reader::Table;
 use super::tls::IdentityFiles;
-use super::values::{Parsed, Value, one_of, text, web_url, whole};
+use super::values::{Parsed, Value, boolean, one_of, text, web_url, whole};
 
 pub struct Listeners {
     pub proxy: Listen,
@@ -20,7 +20,10 @@ pub struct Listeners {
 pub struct Listen {
     pub name: &'static str,
     pub address: SocketAddr,
-    pub tls: Option<IdentityFiles>,
+    /// The first is for clients that name no other's host. Empty without TLS.
+    pub tls: Vec<IdentityFiles>,
+    /// Whether trusted proxies start each connection with a PROXY header.
+    pub has_proxy_protocol: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -47,22 +50,29 @@ pub enum Jwks {
 impl Listeners {
     pub(super) fn read(root: &Table<'_>, proxy: &Table<'_>, admin: &Table<'_>) -> Self {
         let loopback = |port| SocketAddr::from(([127, 0, 0, 1], port));
-        let listen = |name, address, tls| Listen { name, address, tls };
-        let tls = |table: &Table<'_>| IdentityFiles::read(&table.table("tls"));
+        let listen = |name, address, tls| Listen { name, address, tls, has_proxy_protocol: false };
+        let tls = |table: &Table<'_>| -> Vec<_> {
+            let all =
+                if table.is_list("tls") { table.tables("tls") } else { vec![table.table("tls")] };
+            all.iter().filter_map(IdentityFiles::read).collect()
+        };
         let admin_tls = tls(admin);
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let listeners = Self {
-            proxy: listen(
-                "proxy",
-                proxy.get("listen", address).unwrap_or(loopback(8080)),
-                tls(proxy),
-            ),
+            proxy: Listen {
+                has_proxy_protocol: proxy.get("proxy_protocol", boolean).unwrap_or(false),
+                ..listen(
+                    "proxy",
+                    proxy.get("listen", address).unwrap_or(loopback(8080)),
+                    tls(proxy),
+                )
+            },
             admin: (admin.get("listen", address_or_off).unwrap_or(Some(loopback(8081))))
                 .map(|address| listen("admin", address, admin_tls)),
             ops: listen(
                 "ops",
                 root.table("ops").get("listen", address).unwrap_or(loopback(8082)),
-                None,
+                Vec::new(),
             ),
             forward_auth: forward_auth(&root.table("forward_auth")),
             workers: proxy.get("workers", whole(1..=1024)).unwrap_or(cores),
@@ -98,7 +108,10 @@ fn forward_auth(table: &Table<'_>) -> Option<(Listen, ForwardedBody)> {
              body = \"sent\" if it sends them, or body = \"unchecked\" to accept that",
         );
     }
-    Some((Listen { name: "forward_auth", address, tls: None }, body.unwrap_or(ForwardedBody::Sent)))
+    Some((
+        Listen { name: "forward_auth", address, tls: Vec::new(), has_proxy_protocol: false },
+        body.unwrap_or(ForwardedBody::Sent),
+    ))
 }
 
 impl JwtOptions {
@@ -110,7 +123,7 @@ impl JwtOptions {
             url if url.contains("://") => Ok(Jwks::Url(web_url(&url)?)),
             _ => {
                 let path = table.path(value)?;
-                super::read_file(&path).map(|_| Jwks::File(path))
+                super::sources::read_file(&path).map(|_| Jwks::File(path))
             }
         });
         let word = |value: &Value| match value {

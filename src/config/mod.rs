@@ -1,33 +1,46 @@
 //! The file, variables and flags, read into one snapshot that is always valid.
 
+mod access;
+mod catalog;
+mod cors;
+mod document;
+mod file;
 mod listeners;
 mod memory;
+mod pinning;
 mod quotas;
 mod reader;
 mod routes;
+mod secret_files;
 mod secrets;
+mod sources;
 mod storage;
 pub mod tls;
+mod upstream_headers;
 mod upstreams;
 mod values;
 mod webhooks;
 
 use std::collections::BTreeMap;
-use std::fmt;
-use std::path::{Path, PathBuf};
+use std::net::IpAddr;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
 use tracing::level_filters::LevelFilter;
 
+pub use self::cors::Origins;
+use self::document::Document;
 pub use self::listeners::{ForwardedBody, Jwks, JwtOptions, Listen, Listeners};
 pub use self::memory::{KEY_BYTES, Memory};
-use self::reader::{Document, Table};
+use self::reader::Table;
 pub use self::routes::{FIBRIC, Policy};
-pub use self::secrets::{Secrets, secret_file, secret_variable};
+pub use self::secret_files::{secret_file, secret_variable};
+pub use self::secrets::Secrets;
+pub use self::sources::{Mistakes, Sources};
 pub use self::storage::Storage;
-pub use self::upstreams::{Address, Upstream, Upstreams};
+pub use self::upstreams::{Address, Endpoint, Upstream, Upstreams};
 use self::values::{
     boolean, duration, duration_within, one_of, parsed, positive_duration, size, text, whole,
 };
@@ -36,10 +49,11 @@ use crate::keys::{Digest, Quotas, parse_range};
 use crate::telemetry::LogFormat;
 
 /// Settings that a reload cannot change, as prefixes of their names.
-const FIXED: [&str; 14] = [
+const FIXED: [&str; 15] = [
     "proxy.listen",
     "proxy.workers",
     "proxy.tls",
+    "proxy.proxy_protocol",
     "admin.listen",
     "admin.tls",
     "admin.jwt",
@@ -56,9 +70,14 @@ const FIXED: [&str; 14] = [
 pub struct Config {
     pub listeners: Listeners,
     pub trusted_proxies: Vec<IpNet>,
+    /// Whether a trusted proxy's `X-Request-Id` goes to the upstream in place of ours.
+    pub forwards_request_id: bool,
+    /// Where the proxy listener says whether this replica is ready.
+    pub ready_path: Option<String>,
     pub expose_admin: bool,
-    pub allowed_origins: Vec<String>,
-    pub doc_url: String,
+    pub allowed_origins: Origins,
+    /// `None` for the page that keygate serves itself.
+    pub doc_url: Option<String>,
     pub storage: Storage,
     pub upstreams: Upstreams,
     pub policy: Policy,
@@ -76,6 +95,8 @@ pub struct Config {
     pub files: Vec<(PathBuf, Digest)>,
     /// Likewise, those that hold secrets.
     pub secret_files: Vec<(PathBuf, Digest)>,
+    /// Settings that can never work.
+    pub warnings: Vec<String>,
     /// Each setting in the file, with a digest of its value.
     written: BTreeMap<String, Digest>,
 }
@@ -113,45 +134,22 @@ pub struct Log {
     pub access: bool,
 }
 
-/// Where a configuration comes from.
-#[derive(Clone, Debug, Default)]
-pub struct Sources {
-    pub file: Option<PathBuf>,
-    /// `KEYGATE_*` variables.
-    pub variables: BTreeMap<String, String>,
-    /// Flags by name, such as `--listen`.
-    pub flags: BTreeMap<&'static str, String>,
-    /// Whether requests will be served, and so need somewhere to go.
-    pub serves: bool,
-}
-
-impl Sources {
-    pub fn with_environment(file: Option<PathBuf>) -> Self {
-        let variables = std::env::vars_os().filter_map(|(name, value)| {
-            let name = name.into_string().ok().filter(|name| name.starts_with("KEYGATE_"))?;
-            Some((name, value.to_string_lossy().into_owned()))
-                .filter(|(_, value)| !value.is_empty())
-        });
-        Self { file, variables: variables.collect(), ..Self::default() }
-    }
-}
-
-/// Everything that is wrong with a configuration, one line each.
-#[derive(Debug, thiserror::Error)]
-pub struct Mistakes(pub Vec<String>);
-
-impl fmt::Display for Mistakes {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str(&self.0.join("\n"))
-    }
-}
-
 impl Config {
     pub fn load(sources: &Sources) -> Result<Self, Mistakes> {
         let document = Document::open(sources)?;
         let config = Self::read(&document, sources.serves);
-        let secret_files = document.secret_files.take();
-        document.finish().map(|files| Self { files, secret_files, ..config })
+        let (secret_files, warnings) = (document.secret_files.take(), document.warnings.take());
+        document.finish().map(|files| Self { files, secret_files, warnings, ..config })
+    }
+
+    pub fn trusts(&self, peer: IpAddr) -> bool {
+        self.trusted_proxies.iter().any(|range| range.contains(&peer))
+    }
+
+    /// Says which routes are in force, and what is amiss.
+    pub fn announce(&self) {
+        tracing::info!("{}", self.policy.describe());
+        self.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     }
 
     pub fn manages_keys(&self) -> bool {
@@ -160,10 +158,14 @@ impl Config {
 
     fn read(document: &Document, serves: bool) -> Self {
         let root = document.root();
+        // Read already, when the document was opened.
+        root.has("include");
         let (proxy, admin) = (root.table("proxy"), root.table("admin"));
         let listeners = Listeners::read(&root, &proxy, &admin);
         let upstreams = Upstreams::read(&root);
-        let policy = Policy::read(&root, &upstreams);
+        let expose_admin = admin.get("expose_on_proxy", boolean).unwrap_or(false);
+        let protects_all = proxy.get("protect_all", boolean).unwrap_or(false);
+        let policy = Policy::read(&root, &upstreams, protects_all, expose_admin);
 
         let is_unrouted = policy.router.routes().iter().any(|route| route.rule.upstream.is_none());
         if serves && is_unrouted && !upstreams.can_choose() && listeners.forward_auth.is_none() {
@@ -171,20 +173,26 @@ impl Config {
                 "there is no upstream: pass --upstream URL, or set upstreams.default.url",
             );
         }
+        let trusted_proxies =
+            proxy.list("trusted_proxies", parsed(parse_range)).unwrap_or_default();
+        let forwards_request_id = proxy.get("forward_request_id", boolean).unwrap_or(false);
+        let trusting = [
+            ("proxy_protocol", listeners.proxy.has_proxy_protocol),
+            ("forward_request_id", forwards_request_id),
+        ];
+        for (name, _) in trusting.iter().filter(|(_, is_on)| *is_on && trusted_proxies.is_empty()) {
+            proxy.complain_of(name, "needs proxy.trusted_proxies, to say whose word to take");
+        }
         let limits = root.table("limits");
         let memory = Memory::read(&limits, listeners.workers);
         Self {
             listeners,
-            trusted_proxies: proxy.list("trusted_proxies", parsed(parse_range)).unwrap_or_default(),
-            expose_admin: admin.get("expose_on_proxy", boolean).unwrap_or(false),
-            allowed_origins: root
-                .table("cors")
-                .list("allowed_origins", parsed(origin))
-                .unwrap_or_default(),
-            doc_url: root
-                .table("errors")
-                .get("doc_url", text)
-                .unwrap_or_else(|| "docs/errors.md".into()),
+            trusted_proxies,
+            forwards_request_id,
+            ready_path: proxy.get("ready_path", parsed(plain_path)),
+            expose_admin,
+            allowed_origins: Origins::read(&root.table("cors")),
+            doc_url: root.table("errors").get("doc_url", text),
             storage: Storage::read(&root, memory),
             upstreams,
             policy,
@@ -204,15 +212,15 @@ impl Config {
             secrets: Secrets::read(document),
             files: Vec::new(),
             secret_files: Vec::new(),
+            warnings: Vec::new(),
             written: document.written(),
         }
     }
 
     pub fn has_upstreams_of(&self, other: &Self) -> bool {
         let of_upstreams = |(name, _): &(&String, &Digest)| name.starts_with("upstreams.");
-        // All files but the first are upstreams' certificates and keys.
         self.written.iter().filter(of_upstreams).eq(other.written.iter().filter(of_upstreams))
-            && self.files.get(1..) == other.files.get(1..)
+            && self.upstreams.has_files_of(&other.upstreams)
     }
 
     /// The settings that differ in `next` and need a restart.
@@ -290,18 +298,8 @@ impl Log {
     }
 }
 
-/// As a browser would send it.
-fn origin(text: &str) -> Result<String, &'static str> {
-    match url::Url::parse(text) {
-        _ if text == "*" => Ok(text.to_owned()),
-        Ok(url) if url.origin().is_tuple() && url.path() == "/" => {
-            Ok(url.origin().ascii_serialization())
-        }
-        Ok(url) if url.has_host() && url.path().is_empty() => Ok(text.to_owned()),
-        _ => Err("expected an origin such as \"https://app.example.com\", or \"*\""),
-    }
-}
-
-fn read_file(path: &Path) -> Result<Vec<u8>, String> {
-    std::fs::read(path).map_err(|error| format!("cannot read {}: {error}", path.display()))
+fn plain_path(text: &str) -> Result<String, &'static str> {
+    let is_path =
+        text.starts_with('/') && text.parse::<http::Uri>().is_ok_and(|uri| uri.path() == text);
+    if is_path { Ok(text.to_owned()) } else { Err("expected a path such as \"/readyz\"") }
 }

@@ -1,216 +1,26 @@
-//! Reads settings one by one, and collects every mistake with its place.
-//!
-//! serde stops at the first mistake and knows nothing of variables, hence this.
+//! Reads a table's settings one by one.
 
 use std::cell::RefCell;
-use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use secrecy::SecretString;
-use toml::de::{DeTable, DeValue};
 
-use super::values::{Parsed, Value};
-use super::{Mistakes, Sources, read_file, secrets};
+use super::document::Document;
+use super::secret_files;
+use super::sources::read_file;
+use super::values::{Item, Items, Parsed, Place, Value, text};
 use crate::keys::Digest;
-use crate::store::Reread;
-use crate::text::{decode, line_of, quote};
-
-/// Flags, their short variables, and the settings' own variables.
-const SHORTCUTS: [(&str, &str, &str); 6] = [
-    ("--upstream", "KEYGATE_UPSTREAM", "KEYGATE_UPSTREAMS_DEFAULT_URL"),
-    ("--store", "KEYGATE_STORE", "KEYGATE_STORE_URL"),
-    ("--listen", "KEYGATE_LISTEN", "KEYGATE_PROXY_LISTEN"),
-    ("--admin-listen", "KEYGATE_ADMIN_LISTEN", "KEYGATE_ADMIN_LISTEN"),
-    ("--ops-listen", "KEYGATE_OPS_LISTEN", "KEYGATE_OPS_LISTEN"),
-    ("--workers", "KEYGATE_WORKERS", "KEYGATE_PROXY_WORKERS"),
-];
-
-/// Read by the command line, which may share a shell with the server.
-const COMMAND_VARIABLES: [&str; 7] =
-    ["CONFIG", "TOKEN", "TOKEN_FILE", "ADMIN_URL", "ADMIN_CA", "TENANT", "OTP"];
-
-#[derive(Clone, Debug)]
-pub(super) struct Item {
-    line: usize,
-    value: Value,
-}
-
-pub(super) type Items = BTreeMap<String, Item>;
-
-#[derive(Default)]
-pub(super) struct Document {
-    name: String,
-    folder: PathBuf,
-    items: Items,
-    /// By the setting's own variable: what the user called it, and its value.
-    overrides: BTreeMap<String, (String, String)>,
-    consulted: RefCell<Vec<String>>,
-    files: RefCell<Vec<(PathBuf, Digest)>>,
-    pub secret_files: RefCell<Vec<(PathBuf, Digest)>>,
-    mistakes: RefCell<Vec<(usize, String)>>,
-}
+use crate::text::quote;
 
 impl Document {
-    pub fn open(sources: &Sources) -> Result<Self, Mistakes> {
-        let mut document = match &sources.file {
-            Some(path) => {
-                let name = path.display().to_string();
-                let bytes = read_file(path).map_err(|error| Mistakes(vec![error]))?;
-                let text = decode(&bytes)
-                    .map_err(|error| Mistakes(vec![format!("{name}:{}: {error}", error.line)]))?;
-                let folder = path.parent().unwrap_or(Path::new("")).to_owned();
-                Self {
-                    folder,
-                    files: vec![(path.clone(), Digest::of(&bytes))].into(),
-                    ..Self::parse(name, &text)?
-                }
-            }
-            None => Self::default(),
-        };
-        for (name, value) in &sources.variables {
-            document.overrides.insert(name.clone(), (name.clone(), value.clone()));
-        }
-        for (flag, short, own) in SHORTCUTS {
-            let by_flag = sources.flags.get(flag).map(|value| (flag.to_owned(), value.clone()));
-            let by_variable = document.overrides.remove(short);
-            document.overrides.extend(by_flag.or(by_variable).map(|given| (own.to_owned(), given)));
-        }
-        Ok(document)
-    }
-
-    pub fn parse(name: String, text: &str) -> Result<Self, Mistakes> {
-        let (table, errors) = DeTable::parse_recoverable(text);
-        // Only the message: the error's own rendering quotes the line, which may hold a secret.
-        let mut faults: Vec<_> = errors
-            .iter()
-            .map(|error| {
-                (line_of(text, error.span().map_or(0, |span| span.start)), error.message())
-            })
-            .collect();
-        faults.sort_by_key(|(line, _)| *line);
-        faults.dedup_by_key(|(line, _)| *line);
-        if !faults.is_empty() {
-            let show = |(line, message)| format!("{name}:{line}: not valid TOML: {message}");
-            return Err(Mistakes(faults.into_iter().map(show).collect()));
-        }
-        let line_ends: Vec<_> = text.match_indices('\n').map(|(at, _)| at).collect();
-        Ok(Self { items: convert_table(table.get_ref(), &line_ends), name, ..Self::default() })
-    }
-
     pub fn root(&self) -> Table<'_> {
         Table {
             document: self,
             path: String::new(),
-            line: 0,
+            place: Place::default(),
             items: Some(&self.items),
             known: RefCell::default(),
         }
-    }
-
-    fn variable(&self, name: &str) -> Option<&(String, String)> {
-        self.consulted.borrow_mut().push(name.to_owned());
-        self.overrides.get(name)
-    }
-
-    /// A variable, or its `_FILE` twin.
-    pub fn secret(&self, name: &str) -> Option<SecretString> {
-        let value = |name: &str| self.variable(name).map(|(_, value)| value.clone());
-        let file = value(&format!("{name}_FILE")).inspect(|path| self.watch_secret(path.as_ref()));
-        let secret = secrets::choose(name, value(name), file);
-        secret.unwrap_or_else(|message| {
-            self.complain(0, message);
-            None
-        })
-    }
-
-    /// Like [`Self::secret`], for one that is read again each time it is needed.
-    pub fn reread_secret(&self, name: &str) -> Option<Reread<SecretString>> {
-        let file = self.variable(&format!("{name}_FILE")).map(|(_, path)| PathBuf::from(path));
-        let file = file.filter(|path| path.is_file());
-        Some(Reread::new(self.secret(name)?, move || secrets::secret_file(file.as_ref()?).ok()))
-    }
-
-    /// Makes a change to the file reload the configuration. A pipe can be read only once.
-    pub fn watch_secret(&self, path: &Path) {
-        if let Some(Ok(bytes)) = path.is_file().then(|| read_file(path)) {
-            self.secret_files.borrow_mut().push((path.to_owned(), Digest::of(&bytes)));
-        }
-    }
-
-    /// Line 0 is no line.
-    pub fn complain(&self, line: usize, message: String) {
-        let place = if line > 0 { format!("{}:{line}: ", self.name) } else { String::new() };
-        self.mistakes.borrow_mut().push((line, place + &message));
-    }
-
-    pub fn written(&self) -> BTreeMap<String, Digest> {
-        let mut written = BTreeMap::new();
-        for (name, item) in &self.items {
-            flatten(name.clone(), &item.value, &mut written);
-        }
-        written
-    }
-
-    /// Gives the files that a reload depends on.
-    pub fn finish(self) -> Result<Vec<(PathBuf, Digest)>, Mistakes> {
-        for name in self.overrides.keys().filter(|name| !self.consulted.borrow().contains(name)) {
-            let rest = name.trim_start_matches("KEYGATE_");
-            if !COMMAND_VARIABLES.contains(&rest) && !is_service_link(name) {
-                self.complain(0, format!("{name}: unknown variable"));
-            }
-        }
-        let mut mistakes = self.mistakes.into_inner();
-        mistakes.sort_by_key(|(line, _)| *line);
-        match mistakes.is_empty() {
-            true => Ok(self.files.into_inner()),
-            false => Err(Mistakes(mistakes.into_iter().map(|(_, mistake)| mistake).collect())),
-        }
-    }
-}
-
-/// Kubernetes describes each Service in a pod's namespace by variables that start with its name.
-fn is_service_link(name: &str) -> bool {
-    name.ends_with("_SERVICE_HOST") || name.ends_with("_PORT") || name.contains("_PORT_")
-}
-
-fn convert_table(table: &DeTable<'_>, line_ends: &[usize]) -> Items {
-    let item =
-        |(name, value): (&toml::Spanned<toml::de::DeString<'_>>, &toml::Spanned<DeValue<'_>>)| {
-            (name.get_ref().to_string(), convert(value.get_ref(), name.span().start, line_ends))
-        };
-    table.iter().map(item).collect()
-}
-
-fn convert(value: &DeValue<'_>, offset: usize, line_ends: &[usize]) -> Item {
-    let value = match value {
-        DeValue::String(text) => Value::Text(text.to_string()),
-        DeValue::Boolean(flag) => Value::Boolean(*flag),
-        DeValue::Integer(number) => {
-            i64::from_str_radix(number.as_str(), number.radix()).map_or(Value::Other, Value::Whole)
-        }
-        DeValue::Array(list) => Value::List(
-            list.iter().map(|item| convert(item.get_ref(), item.span().start, line_ends)).collect(),
-        ),
-        DeValue::Table(table) => Value::Table(convert_table(table, line_ends)),
-        DeValue::Float(_) | DeValue::Datetime(_) => Value::Other,
-    };
-    Item { line: 1 + line_ends.partition_point(|end| *end < offset), value }
-}
-
-fn flatten(path: String, value: &Value, written: &mut BTreeMap<String, Digest>) {
-    match value {
-        Value::Table(items) => {
-            items
-                .iter()
-                .for_each(|(name, item)| flatten(format!("{path}.{name}"), &item.value, written));
-        }
-        Value::List(items) => {
-            items
-                .iter()
-                .enumerate()
-                .for_each(|(at, item)| flatten(format!("{path}[{at}]"), &item.value, written));
-        }
-        value => drop(written.insert(path, Digest::of(format!("{value:?}").as_bytes()))),
     }
 }
 
@@ -218,7 +28,7 @@ fn flatten(path: String, value: &Value, written: &mut BTreeMap<String, Digest>) 
 pub(super) struct Table<'a> {
     pub document: &'a Document,
     path: String,
-    pub line: usize,
+    pub place: Place,
     items: Option<&'a Items>,
     known: RefCell<Vec<String>>,
 }
@@ -243,11 +53,11 @@ impl<'a> Table<'a> {
             Value::Table(items) => Some(items),
             _ => self.check(name, item, |_| Err("expected a table".into())),
         });
-        let line = item.map_or(0, |item| item.line);
+        let place = item.map(|item| item.place).unwrap_or_default();
         Self {
             document: self.document,
             path: self.path_of(name),
-            line,
+            place,
             items,
             known: RefCell::default(),
         }
@@ -275,6 +85,10 @@ impl<'a> Table<'a> {
         self.item(name).is_some() | self.variable(name).is_some()
     }
 
+    pub fn is_list(&self, name: &str) -> bool {
+        self.item(name).is_some_and(|item| matches!(item.value, Value::List(_)))
+    }
+
     pub fn is_table(&self, name: &str) -> bool {
         self.item(name).is_some_and(|item| matches!(item.value, Value::Table(_)))
     }
@@ -286,7 +100,7 @@ impl<'a> Table<'a> {
         parse: impl FnOnce(&Value) -> Parsed<T>,
     ) -> Option<T> {
         let complain = |message| {
-            self.document.complain(item.line, format!("{}: {message}", self.path_of(name)))
+            self.document.complain_at(item.place, &format!("{}: {message}", self.path_of(name)))
         };
         parse(&item.value).map_err(complain).ok()
     }
@@ -333,6 +147,17 @@ impl<'a> Table<'a> {
         Some(items.iter().filter_map(|item| self.check(name, item, &parse)).collect())
     }
 
+    /// Complains of `name = []`.
+    pub fn refuse_empty(&self, name: &str, advice: &str) {
+        if self.is_empty_list(name) {
+            self.complain_of(name, &format!("cannot be empty; {advice}"));
+        }
+    }
+
+    pub fn is_empty_list(&self, name: &str) -> bool {
+        self.list(name, |_| Ok(())).is_some_and(|list| list.is_empty())
+    }
+
     /// A path in the file starts at the file's folder; one in a variable, at the working folder.
     pub fn path(&self, value: &Value) -> Parsed<PathBuf> {
         match value {
@@ -350,18 +175,50 @@ impl<'a> Table<'a> {
         Ok(bytes)
     }
 
+    /// A secret that stands in the file that `file` names, or in the variable that `variable` does.
+    pub fn secret(&self, file: &str, variable: &str) -> Option<SecretString> {
+        let from_file = self.get(file, |value| {
+            let path = self.path(value)?;
+            self.document.watch_secret(&path);
+            secret_files::secret_file(&path)
+        });
+        let from_variable = self.get(variable, |value| {
+            let name = &text(value)?;
+            let secret = if name.starts_with("KEYGATE_") {
+                self.document.secret(name)
+            } else {
+                let file = std::env::var_os(format!("{name}_FILE"));
+                file.inspect(|path| self.document.watch_secret(path.as_ref()));
+                secret_files::secret_variable(name)?
+            };
+            secret.ok_or_else(|| format!("the variable {} is not set", quote(name)))
+        });
+        from_file.or(from_variable)
+    }
+
     pub fn complain(&self, message: &str) {
         let subject = if self.path.is_empty() { String::new() } else { format!("{}: ", self.path) };
-        self.document.complain(self.line, subject + message);
+        self.document.complain_at(self.place, &(subject + message));
     }
 
     pub fn complain_of(&self, name: &str, message: &str) {
+        let (place, message) = self.about(name, message);
+        self.document.complain_at(place, &message);
+    }
+
+    /// Of a setting that can never work.
+    pub fn warn_of(&self, name: &str, message: &str) {
+        let (place, message) = self.about(name, message);
+        self.document.warn(place, &message);
+    }
+
+    fn about(&self, name: &str, message: &str) -> (Place, String) {
         match (self.variable(name), self.item(name)) {
-            (Some((given, _)), _) => self.document.complain(0, format!("{given}: {message}")),
-            (None, item) => {
-                let line = item.map_or(self.line, |item| item.line);
-                self.document.complain(line, format!("{}: {message}", self.path_of(name)));
-            }
+            (Some((given, _)), _) => (Place::default(), format!("{given}: {message}")),
+            (None, item) => (
+                item.map_or(self.place, |item| item.place),
+                format!("{}: {message}", self.path_of(name)),
+            ),
         }
     }
 }
@@ -384,7 +241,7 @@ impl Drop for Table<'_> {
                 quote(name),
                 known.join(", ")
             );
-            self.document.complain(item.line, message);
+            self.document.complain_at(item.place, &message);
         }
     }
 }

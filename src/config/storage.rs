@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use super::memory::Memory;
 use super::reader::Table;
+use super::sources::read_file;
+use super::tls;
 use super::values::{Parsed, Value, duration, duration_within, positive_duration, text, whole};
-use super::{read_file, tls};
 use crate::cache::CacheOptions;
 use crate::keys::time::DAY;
 use crate::store::{Location, RedisOptions, RedisUrl, Reread, Retention, StoreOptions};
@@ -75,7 +76,7 @@ fn location(table: &Table<'_>) -> Location {
     let sentinel_password = table.document.reread_secret("KEYGATE_STORE_SENTINEL_PASSWORD");
     let roots = table.get("ca", |value| {
         let pem = read_file(&table.path(value)?)?;
-        tls::roots(&pem).map(|_| utf8(&pem))
+        tls::client_trusting(&pem).map(|_| utf8(&pem))
     });
     let identity = tls::IdentityFiles::read(table).and_then(|files| {
         let read = move || {

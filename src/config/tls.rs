@@ -3,16 +3,19 @@
 use std::path::PathBuf;
 use std::sync::{Arc, LazyLock};
 
+use rustls::client::WantsClientCert;
 use rustls::crypto::CryptoProvider;
 use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::crypto::aws_lc_rs::kx_group::{SECP256R1, SECP384R1, X25519, X25519MLKEM768};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::CertifiedKey;
-use rustls::{ConfigBuilder, ConfigSide, RootCertStore, WantsVerifier, WantsVersions};
+use rustls::{
+    ClientConfig, ConfigBuilder, ConfigSide, RootCertStore, WantsVerifier, WantsVersions,
+};
 
-use super::read_file;
 use super::reader::Table;
+use super::sources::read_file;
 use crate::text::decode;
 
 /// A certificate chain and its key.
@@ -67,12 +70,13 @@ fn certificates(pem: &[u8]) -> Result<Vec<CertificateDer<'static>>, &'static str
     chain.ok().filter(|chain| !chain.is_empty()).ok_or("holds no certificate in PEM")
 }
 
-pub(super) fn roots(pem: &[u8]) -> Result<Arc<RootCertStore>, String> {
-    let mut roots = RootCertStore::empty();
-    for certificate in certificates(pem).map_err(|error| format!("the file {error}"))? {
-        roots.add(certificate).map_err(|error| error.to_string())?;
-    }
-    Ok(Arc::new(roots))
+/// Trusts the certificates in `pem` as roots, and each of them as a server's own.
+pub fn client_trusting(pem: &[u8]) -> Result<ConfigBuilder<ClientConfig, WantsClientCert>, String> {
+    let named = certificates(pem).map_err(|error| format!("the file {error}"))?;
+    let verifier = super::pinning::verifier(named).map_err(|error| error.to_string())?;
+    Ok(builder(ClientConfig::builder_with_provider)?
+        .dangerous()
+        .with_custom_certificate_verifier(verifier))
 }
 
 pub(super) fn system_roots() -> Arc<RootCertStore> {

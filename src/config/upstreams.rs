@@ -4,16 +4,17 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::HeaderValue;
+use http::{HeaderMap, HeaderValue};
 use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
 use rustls::sign::SingleCertAndKey;
 
 use super::reader::Table;
-use super::tls;
 use super::values::{boolean, host, one_of, parsed, positive_duration, web_url, whole};
-use crate::keys::Mode;
+use super::{tls, upstream_headers};
+use crate::keys::{Digest, Mode};
 use crate::policy::Route;
+use crate::telemetry::Throttle;
 
 const DEFAULT: &str = "default";
 
@@ -21,6 +22,8 @@ pub struct Upstreams {
     pub all: Vec<Arc<Upstream>>,
     default: Option<usize>,
     by_host: Vec<(String, usize)>,
+    /// Their certificates and keys.
+    files: Vec<(PathBuf, Digest)>,
 }
 
 #[derive(Debug)]
@@ -31,6 +34,8 @@ pub struct Upstream {
     /// The upstream for test-mode keys.
     test: Option<usize>,
     pub preserve_host: bool,
+    /// Sent in place of the client's.
+    pub headers: HeaderMap,
     /// Present if any endpoint uses TLS: one offering HTTP/1.1, and one offering HTTP/2.
     pub tls: Option<[Arc<ClientConfig>; 2]>,
     /// In flight at once; by default `limits.connections`.
@@ -39,6 +44,8 @@ pub struct Upstream {
     pub timeout: Duration,
     pub idle_timeout: Duration,
     pub dns_refresh: Duration,
+    /// One for each way in which it can fail, shared by all workers.
+    pub warnings: [Throttle; 6],
 }
 
 #[derive(Debug)]
@@ -46,6 +53,8 @@ pub struct Endpoint {
     pub address: Address,
     /// The `Host` to send.
     pub authority: HeaderValue,
+    /// What goes before each request's path, with no trailing slash.
+    pub base_path: String,
     /// The name to verify, if it uses TLS.
     pub server_name: Option<ServerName<'static>>,
 }
@@ -64,8 +73,10 @@ impl Upstreams {
         if !names.contains(&DEFAULT) && table.table(DEFAULT).has("url") {
             names.push(DEFAULT);
         }
+        let (default, other_files) =
+            (position(&names, DEFAULT).ok(), root.document.files.borrow().len());
         let mut upstreams =
-            Self { all: Vec::new(), default: position(&names, DEFAULT).ok(), by_host: Vec::new() };
+            Self { all: Vec::new(), default, by_host: Vec::new(), files: Vec::new() };
         for (index, name) in names.iter().enumerate() {
             let table = table.table(name);
             for host in table.list("hosts", host).unwrap_or_default() {
@@ -76,7 +87,15 @@ impl Upstreams {
             }
             upstreams.all.push(Arc::new(Upstream::read(&table, name, &names)));
         }
+        upstreams.files = root.document.files.borrow()[other_files..].to_vec();
         upstreams
+    }
+
+    /// Whether all that came from outside the configuration's own text is the same.
+    pub(super) fn has_files_of(&self, other: &Self) -> bool {
+        let same_headers =
+            |(one, other): (&Arc<Upstream>, &Arc<Upstream>)| one.headers == other.headers;
+        self.files == other.files && self.all.iter().zip(&other.all).all(same_headers)
     }
 
     pub(super) fn named(&self, name: &str) -> Result<usize, String> {
@@ -130,22 +149,30 @@ impl Upstream {
                 .unwrap_or(false),
             test: table.get("test", parsed(|name| position(names, name))),
             preserve_host: table.get("preserve_host", boolean).unwrap_or(false),
+            headers: upstream_headers::read(&table.table("headers")),
             tls: uses_tls.then(|| client_tls(table)).flatten(),
             max_requests: table.get("max_requests", whole(1..=10_000_000)),
             connect_timeout: seconds("connect_timeout", 5),
             timeout: seconds("timeout", 60),
             idle_timeout: seconds("idle_timeout", 60),
             dns_refresh: seconds("dns_refresh", 10),
+            warnings: Default::default(),
         }
     }
 }
 
 fn client_tls(table: &Table<'_>) -> Option<[Arc<ClientConfig>; 2]> {
-    let roots = table.get("ca", |value| tls::roots(&table.watched_file(value)?));
-    let builder = tls::builder(ClientConfig::builder_with_provider)
-        .map_err(|message| table.complain(&message))
-        .ok()?;
-    let builder = builder.with_root_certificates(roots.unwrap_or_else(tls::system_roots));
+    let builder = table
+        .get("ca", |value| tls::client_trusting(&table.watched_file(value)?))
+        .or_else(|| {
+            let builder = tls::builder(ClientConfig::builder_with_provider);
+            Some(
+                builder
+                    .map_err(|message| table.complain(&message))
+                    .ok()?
+                    .with_root_certificates(tls::system_roots()),
+            )
+        })?;
     let identity = (table.has("cert") | table.has("key")).then(|| {
         let [cert, key] =
             ["cert", "key"].map(|name| table.require(name, |value| table.watched_file(value)));
@@ -171,22 +198,28 @@ impl Endpoint {
             return Ok(Self {
                 address,
                 authority: HeaderValue::from_static("localhost"),
+                base_path: String::new(),
                 server_name: None,
             });
         }
         const EXPECTED: &str =
             "expected a URL such as http://127.0.0.1:3000, https://HOST or unix:/PATH";
         let url = web_url(text).map_err(|_| EXPECTED)?;
-        if url.path() != "/" || url.query().is_some() || url.authority().contains('@') {
+        if url.query().is_some() || url.fragment().is_some() || url.authority().contains('@') {
             return Err(
-                "expected a URL with no path, query or credentials: requests keep their own",
+                "expected a URL with no query or credentials; give credentials in `headers`",
             );
+        }
+        let base_path = url.path().trim_end_matches('/').to_owned();
+        if base_path.contains("//") || format!("{base_path}/").parse::<http::Uri>().is_err() {
+            return Err("expected a base path such as /api/v2");
         }
         let host = url.host_str().ok_or(EXPECTED)?.trim_matches(['[', ']']).to_owned();
         let server_name = (url.scheme() == "https").then(|| ServerName::try_from(host.clone()));
         // Shared from the start, so that each request's copy is a reference count.
         let authority = bytes::Bytes::from(url.authority().to_owned());
         Ok(Self {
+            base_path,
             authority: HeaderValue::from_maybe_shared(authority).map_err(|_| EXPECTED)?,
             server_name: server_name.transpose().map_err(|_| EXPECTED)?,
             address: Address::Tcp(host, url.port_or_known_default().ok_or(EXPECTED)?),

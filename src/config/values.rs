@@ -1,11 +1,27 @@
 //! The kinds of value that a setting can have.
 
+use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::reader::{Item, Items};
 use crate::keys::time::{DAY, parse_duration};
+
+/// Line 0 is no line: a flag, a variable or a default.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Place {
+    /// 0 is the main file; those that it includes follow.
+    pub file: usize,
+    pub line: usize,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Item {
+    pub place: Place,
+    pub value: Value,
+}
+
+pub(super) type Items = BTreeMap<String, Item>;
 
 #[derive(Clone, Debug)]
 pub(super) enum Value {

@@ -5,8 +5,7 @@ use base64::engine::general_purpose::STANDARD_NO_PAD;
 use secrecy::{ExposeSecret, SecretSlice, SecretString};
 
 use super::reader::Table;
-use super::secrets::{secret_file, secret_variable};
-use super::values::{Parsed, Value, parsed, text, web_url};
+use super::values::{Parsed, parsed, text, web_url};
 use crate::keys::EventType;
 use crate::text::quote;
 
@@ -30,24 +29,11 @@ impl Webhook {
         {
             table.complain("expected exactly one of `secret`, `secret_file` and `secret_env`");
         }
-        let from_variable = |name: &str| {
-            let secret = if name.starts_with("KEYGATE_") {
-                table.document.secret(name)
-            } else {
-                std::env::var_os(format!("{name}_FILE"))
-                    .inspect(|path| table.document.watch_secret(path.as_ref()));
-                secret_variable(name)?
-            };
-            signing_key(&secret.ok_or_else(|| format!("the variable {} is not set", quote(name)))?)
-        };
-        let from_file = |value: &Value| {
-            let path = table.path(value)?;
-            table.document.watch_secret(&path);
-            signing_key(&secret_file(&path)?)
-        };
-        let key = (table.get("secret", |value| signing_key(&text(value)?.into())))
-            .or(table.get("secret_file", from_file))
-            .or(table.get("secret_env", parsed(from_variable)));
+        let kept = table.secret("secret_file", "secret_env").and_then(|secret| {
+            let name = if table.has("secret_file") { "secret_file" } else { "secret_env" };
+            signing_key(&secret).map_err(|fault| table.complain_of(name, &fault)).ok()
+        });
+        let key = table.get("secret", |value| signing_key(&text(value)?.into())).or(kept);
         Some(Self {
             url: url?,
             key: key?,

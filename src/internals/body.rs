@@ -7,8 +7,8 @@ use serde::{Deserialize, Deserializer};
 use serde_json::Value;
 
 use crate::error::Code;
-use crate::policy::Tenancy;
 use crate::policy::body::{Format, Inspection};
+use crate::policy::{Names, Tenancy};
 
 const IDS: [(&str, Option<&str>); 3] =
     [("tenant_id", Some("t_own")), ("reseller_id", None), ("workspace_id", Some("w_own"))];
@@ -27,7 +27,12 @@ pub fn check_body(body: &[u8]) {
 }
 
 fn check_as(body: &[u8], format: Format) {
-    let tenancy = Tenancy { tenant: b"t_own", reseller: None, workspace: Some(b"w_own") };
+    let tenancy = Tenancy {
+        tenant: b"t_own",
+        reseller: None,
+        workspace: Some(b"w_own"),
+        names: &Names::default(),
+    };
     let checking = Inspection { tenancy, format, depth: usize::MAX, stamp: None };
     let stamping = Inspection { stamp: Some(usize::MAX), ..checking };
     let verdict = checking.run(body).map_err(|error| error.code());

@@ -7,6 +7,8 @@ mod path;
 #[cfg(test)]
 mod properties;
 mod readings;
+mod relayed;
+mod table;
 #[cfg(feature = "internals")]
 mod workbench;
 
@@ -16,6 +18,7 @@ use http::HeaderValue;
 
 pub use self::body::check_body;
 pub use self::path::check_path;
+pub use self::relayed::check_proxy_header;
 #[cfg(feature = "internals")]
 pub use self::workbench::Workbench;
 use crate::admin::cursor;

@@ -7,7 +7,7 @@ use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 
-use super::{check_body, check_cursor, check_forwarded, check_path};
+use super::{check_body, check_cursor, check_forwarded, check_path, check_proxy_header};
 
 fn for_all<S: Strategy>(cases: u32, inputs: S, check: impl Fn(S::Value)) {
     let config = Config {
@@ -114,7 +114,7 @@ fn closers_must_match_their_openers_at_any_depth() {
 fn no_spelling_of_a_path_is_authorised_as_one_route_and_readable_as_another() {
     let separator = words(&[
         "/", "/", "/", "/", "/", "//", "%2F", "%2f", "%252F", "\\", "%5C", ";x/", "%3Bx/", "%3F/",
-        "%23", "",
+        "%23", "", "%5c", "%255C", "/%2F", "//", ".json", "...", ":cancel",
     ]);
     let segment = words(&[
         "admin",
@@ -126,6 +126,16 @@ fn no_spelling_of_a_path_is_authorised_as_one_route_and_readable_as_another() {
         "public",
         "Public",
         "keys",
+        "roles",
+        "a.json",
+        "a.JSON",
+        "a%2Ejson",
+        "ab:cancel",
+        "ab%3Acancel",
+        "a...b",
+        "https:",
+        "b",
+        "b",
         "a",
         "a%20b",
         ".",
@@ -144,7 +154,7 @@ fn no_spelling_of_a_path_is_authorised_as_one_route_and_readable_as_another() {
         words(&["", "", "/"]),
     );
     let authorised = Cell::new(0);
-    for_all(20_000, path, |(start, parts, end)| {
+    for_all(30_000, path, |(start, parts, end)| {
         let middle: String = parts.into_iter().flat_map(<[String; 2]>::from).collect();
         authorised.set(authorised.get() + u32::from(check_path(&format!("{start}{middle}{end}"))));
     });
@@ -166,8 +176,22 @@ fn respelled(word: impl Strategy<Value = String>) -> impl Strategy<Value = Strin
 
 #[test]
 fn long_paths_and_segments_are_judged_as_if_all_of_them_were_read() {
-    let word = words(&["admin", "admin", "Admin", "users", "public", "keys", "a", "a", "a;b"]);
-    let filler = words(&["a", "a", "/", "/a", ";", "/;", "/;x", "?", ".", " ", "%41", "/a."]);
+    let word = words(&[
+        "admin",
+        "admin",
+        "Admin",
+        "users",
+        "public",
+        "keys",
+        "a",
+        "a",
+        "a;b",
+        "admin.json",
+        "admin...a",
+    ]);
+    let filler = words(&[
+        "a", "a", "/", "/a", ";", "/;", "/;x", "?", ".", " ", "%41", "/a.", ".json", "\\a",
+    ]);
     let times = prop_oneof![8 => Just(0), 4 => 1..12_usize, 2 => 12..80_usize, 1 => 80..400_usize];
     let run = (respelled(filler), times).prop_map(|(filler, times)| filler.repeat(times));
     let segment = (respelled(Just("/".to_owned())), respelled(word), run);
@@ -186,7 +210,7 @@ fn a_fault_is_found_at_the_far_end_of_the_longest_path() {
     for filler in ["a/", "A%2F;b/", "%2525", "%2F"] {
         let path = format!("/x/1/2/3/4/{}", filler.repeat(60_000 / filler.len()));
         assert!(check_path(&path));
-        for fault in ["a/..", "a%252F%252e;", "%255C", "%2500", "%4", "a//"] {
+        for fault in ["a/..", "a%252F%252e;", "a%255C..", "%2500", "%4", "a\\"] {
             assert!(!check_path(&format!("{path}{fault}")), "{filler} then {fault}");
         }
     }
@@ -197,6 +221,45 @@ fn a_fault_is_found_at_the_far_end_of_the_longest_path() {
 #[test]
 fn a_path_is_also_read_as_ending_at_a_question_mark() {
     assert!(!check_path("/v1/1?V/vJ"));
+}
+
+#[test]
+fn urls_and_domain_names_pass_where_every_reading_has_the_same_route() {
+    for path in
+        ["/fetch/https://example.com/a", "/users/CORP%5Cann", "/v1/admin/a//b", "/v1/a/b.json"]
+    {
+        assert!(check_path(path), "{path}");
+    }
+    for path in
+        ["/v1//admin", "//v1/admin", "/v1/admin%5Cusers", "/x/a//public", "/a/..%5Cb", "/%5Cb"]
+    {
+        assert!(!check_path(path), "{path}");
+    }
+}
+
+#[test]
+fn a_damaged_proxy_header_is_refused_or_read_as_it_is_spelled() {
+    let binary = |rest: &[u8]| [b"\r\n\r\n\0\r\nQUIT\n", rest, b"GET / HTTP/1.1\r\n"].concat();
+    let headers = vec![
+        b"PROXY TCP4 192.0.2.7 10.0.0.1 51000 443\r\nGET / HTTP/1.1\r\n".to_vec(),
+        b"PROXY TCP6 ::ffff:192.0.2.7 2001:db8::1 51000 443\r\nGET /".to_vec(),
+        b"PROXY UNKNOWN\r\n".to_vec(),
+        binary(b"\x21\x11\0\x14\xc0\0\x02\x07\x0a\0\0\x01\xc7\x38\x01\xbb\x20\0\x05\x01\0\0\0\0"),
+        binary(&[&b"\x21\x21\0\x24"[..], &[7; 36]].concat()),
+        binary(b"\x20\0\0\0"),
+    ];
+    assert!(headers.iter().all(|header| check_proxy_header(header)));
+    let byte = prop_oneof![any::<u8>(), select(&b" \r\n0.:\0\x21\x11"[..])];
+    for_all(
+        20_000,
+        (select(headers), vec((any::<Index>(), byte), 1..4)),
+        |(mut header, damage)| {
+            for (at, byte) in damage {
+                *at.get_mut(&mut header) = byte;
+            }
+            check_proxy_header(&header);
+        },
+    );
 }
 
 #[test]

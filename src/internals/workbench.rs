@@ -86,7 +86,12 @@ impl Workbench {
     }
 
     pub fn inspect(&self, body: &[u8], stamps: bool) -> bool {
-        let tenancy = Tenancy { tenant: b"t_own", reseller: None, workspace: None };
+        let tenancy = Tenancy {
+            tenant: b"t_own",
+            reseller: None,
+            workspace: None,
+            names: &self.config.policy.names,
+        };
         let (depth, stamp) = (self.config.limits.json_depth, stamps.then_some(usize::MAX));
         Inspection { tenancy, format: Format::Json, depth, stamp }.run(body).is_ok()
     }

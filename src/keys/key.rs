@@ -74,6 +74,9 @@ pub struct Key {
     pub created_at: Time,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub role: Option<Preset>,
+    /// In place of `role`, for a preset of the operator's: release ff353ef cannot read another name there.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub own_preset: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub role_id: Option<RoleId>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -111,6 +114,11 @@ pub enum Standing {
 }
 
 impl Key {
+    /// The preset that its scopes came from.
+    pub fn preset(&self) -> Option<&str> {
+        self.role.map(Preset::name).or(self.own_preset.as_deref())
+    }
+
     /// When time alone ends a working key, and as what.
     pub fn end(&self) -> Option<(Time, Status)> {
         let grace = self.valid_until.map(|time| (time, Status::Revoked));

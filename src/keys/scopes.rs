@@ -1,6 +1,6 @@
 //! The scope catalogue, its presets, and scopes as bits.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::LazyLock;
 
 use http::HeaderValue;
@@ -13,7 +13,7 @@ pub const KEYS_WRITE: &str = "keys:write";
 /// Distinct scope names over the life of the process: room for four whole catalogues.
 const MOST_BITS: usize = 4 * Catalog::MOST;
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Preset {
     ReadOnly,
@@ -22,11 +22,30 @@ pub enum Preset {
     Admin,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+impl Preset {
+    const ALL: [Self; 4] = [Self::ReadOnly, Self::Ingest, Self::Operate, Self::Admin];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::ReadOnly => "read_only",
+            Self::Ingest => "ingest",
+            Self::Operate => "operate",
+            Self::Admin => "admin",
+        }
+    }
+
+    pub fn named(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|preset| preset.name() == name)
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Catalog {
     /// Without `keys:read` and `keys:write`, which only the admin preset gives.
     pub grantable: Vec<String>,
     pub publishable: Vec<String>,
+    /// The operator's own, which go before built-in ones of the same name.
+    pub presets: BTreeMap<String, Vec<String>>,
 }
 
 impl Catalog {
@@ -40,8 +59,28 @@ impl Catalog {
         Self::is_admin_scope(scope) || self.grantable.iter().any(|known| known == scope)
     }
 
+    /// A preset's scopes, if it gives any.
+    pub fn preset(&self, name: &str) -> Option<Vec<String>> {
+        let scopes =
+            self.presets.get(name).cloned().or_else(|| Some(self.expand(Preset::named(name)?)));
+        scopes.filter(|scopes| !scopes.is_empty())
+    }
+
+    /// The presets worth offering, with their scopes. `operate` is not, where it adds nothing.
+    pub fn useful_presets(&self) -> Vec<(&str, Vec<String>)> {
+        let adds = |preset: &Preset| {
+            *preset != Preset::Operate || self.expand(*preset) != self.expand(Preset::ReadOnly)
+        };
+        let built_in =
+            Preset::ALL.into_iter().filter(|preset| *preset != Preset::Admin).filter(adds);
+        let built_in = built_in.map(Preset::name).filter(|name| !self.presets.contains_key(*name));
+        let mut names: Vec<&str> = built_in.collect();
+        names.extend(self.presets.keys().map(String::as_str).chain([Preset::Admin.name()]));
+        names.into_iter().filter_map(|name| Some((name, self.preset(name)?))).collect()
+    }
+
     /// Empty when the catalogue has none of the preset's scopes.
-    pub fn expand(&self, preset: Preset) -> Vec<String> {
+    fn expand(&self, preset: Preset) -> Vec<String> {
         let included = |scope: &&String| match preset {
             Preset::ReadOnly => scope.ends_with(":read"),
             Preset::Ingest => *scope == "events:write",

@@ -2,31 +2,35 @@
 
 use std::net::IpAddr;
 
-use http::HeaderMap;
-use http::header::AUTHORIZATION;
-
-use super::single_header;
 use crate::error::{ApiResult, Code};
 use crate::keys::{Death, Principal, Scope, Time};
 
-pub fn bearer_token(headers: &HeaderMap, longest: usize) -> ApiResult<&[u8]> {
-    let value = single_header(headers, AUTHORIZATION, || {
-        Code::Unauthenticated.because("Send only one Authorization header.")
-    })?;
-    let value = value
-        .ok_or_else(|| Code::Unauthenticated.because("Send `Authorization: Bearer KEY`."))?
-        .as_bytes();
-    let token = match value.split_at_checked(7) {
-        Some((scheme, token)) if scheme.eq_ignore_ascii_case(b"bearer ") => token.trim_ascii(),
-        _ => b"",
-    };
-    if token.is_empty() {
-        return Err(Code::Unauthenticated.because("The Authorization header must be `Bearer KEY`."));
+/// What a key must have: all the scopes of any one set. An empty set lets any working key in.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Needs(Vec<Vec<Scope>>);
+
+impl Needs {
+    pub fn new(mut sets: Vec<Vec<Scope>>) -> Self {
+        // In one order, so that routes which need the same compare equal.
+        sets.iter_mut().for_each(|set| set.sort_by(|one, other| one.name.cmp(&other.name)));
+        sets.sort_by_key(|set| set.iter().map(|scope| scope.name.clone()).collect::<Vec<_>>());
+        Self(sets)
     }
-    if token.len() > longest {
-        return Err(Code::KeyInvalid.because("The API key is too long to be valid."));
+
+    /// `a or b and c`, with `quote` around each name.
+    pub fn describe(&self, quote: &str) -> String {
+        let set = |set: &Vec<Scope>| {
+            let names: Vec<_> =
+                set.iter().map(|scope| format!("{quote}{}{quote}", scope.name)).collect();
+            match names.len() {
+                0 => "any working key".to_owned(),
+                1 => names.concat(),
+                _ if self.0.len() == 1 => names.join(" and "),
+                _ => format!("({})", names.join(" and ")),
+            }
+        };
+        self.0.iter().map(set).collect::<Vec<_>>().join(" or ")
     }
-    Ok(token)
 }
 
 pub fn check_alive(principal: &Principal, now: Time) -> ApiResult<()> {
@@ -45,29 +49,30 @@ pub fn admit(principal: &Principal, client: IpAddr) -> ApiResult<()> {
     Err(Code::IpNotAllowed.because(format!("{client} is not in this key's ip_allowlist.")))
 }
 
-/// Whether the key may use a route with these scopes. `resource` is asked for only if the key is
-/// confined.
+/// Whether the key may use a route. `resource` is asked for only if the key is confined.
 pub fn authorize(
     principal: &Principal,
     client: IpAddr,
-    scopes: &[Scope],
+    needs: &Needs,
     resource: impl Fn() -> Option<String>,
 ) -> ApiResult<()> {
     admit(principal, client)?;
     let mut confined = None;
-    for scope in scopes.iter().filter(|scope| principal.grant.has(scope)) {
-        match principal.resources(&scope.name) {
-            Some(ids) if !resource().is_some_and(|id| ids.contains(&id)) => {
-                confined = Some(&scope.name)
-            }
-            _ => return Ok(()),
+    let is_confined = |scope: &&Scope| {
+        let ids = principal.resources(&scope.name);
+        ids.is_some_and(|ids| !resource().is_some_and(|id| ids.contains(&id)))
+    };
+    for set in needs.0.iter().filter(|set| set.iter().all(|scope| principal.grant.has(scope))) {
+        match set.iter().find(is_confined) {
+            Some(scope) => confined = Some(&scope.name),
+            None => return Ok(()),
         }
     }
     if let Some(scope) = confined {
         let message = format!("This key's `{scope}` scope is confined to other resources.");
         return Err(Code::ResourceNotAllowed.because(message));
     }
-    let names: Vec<_> = scopes.iter().map(|scope| scope.name.as_str()).collect();
-    let message = format!("This route needs the `{}` scope.", names.join("` or `"));
+    let plural = if needs.0.iter().any(|set| set.len() > 1) { "s" } else { "" };
+    let message = format!("This route needs the {} scope{plural}.", needs.describe("`"));
     Err(Code::InsufficientScope.because(message))
 }

@@ -6,7 +6,7 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE};
 use http::HeaderMap;
 use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
 
-use super::field::Field;
+use super::field::{Field, Name};
 use super::json::{Fault, Scanner, unquote};
 use super::single_header;
 use super::tenancy::{Tenancy, mismatch};
@@ -147,7 +147,7 @@ impl Inspection<'_> {
 
     fn explain(&self, stop: Stop, text: &[u8]) -> ApiError {
         match stop {
-            Stop::Mismatch(field) => mismatch(field, "body"),
+            Stop::Mismatch(name) => mismatch(&name, "body"),
             Stop::Grown => Code::BodyTooLarge.because("The body would be too large once stamped."),
             Stop::Json(Fault::TooDeep) => {
                 Code::InvalidJson.because(format!("The body is nested deeper than {}.", self.depth))
@@ -173,7 +173,7 @@ fn line_at(text: &[u8], at: usize) -> usize {
 
 enum Stop {
     Json(Fault),
-    Mismatch(Field),
+    Mismatch(String),
     Grown,
 }
 
@@ -232,27 +232,30 @@ impl Pass<'_> {
             }
             scanner.expect(b'}')?;
         }
-        for field in Field::ALL.into_iter().filter(|field| !present[*field as usize]) {
-            if let Some(id) = self.inspection.tenancy.id(field) {
+        let tenancy = self.inspection.tenancy;
+        for Name { text, field, .. } in tenancy.names.stamped() {
+            if let Some(id) = tenancy.id(*field).filter(|_| !present[*field as usize]) {
                 let lead: &[u8] = if is_empty { b"\"" } else { b",\"" };
-                self.edit(end..end, &[lead, field.name().as_bytes(), b"\":\"", id, b"\""])?;
+                self.edit(end..end, &[lead, text.as_bytes(), b"\":\"", id, b"\""])?;
                 is_empty = false;
             }
         }
         Ok(())
     }
 
-    /// Checks one member. Gives its field if every parser will see that field as present.
+    /// Checks one member. Gives its field if every parser will see it under its stamped name.
     fn member(&mut self, name: Range<usize>, value: Range<usize>) -> Result<Option<Field>, Stop> {
         let (text, tenancy) = (self.text, self.inspection.tenancy);
-        // No spelling of a field is shorter than its shortest, with quotes.
-        if name.len() < Field::Tenant.name().len() + 2 {
+        // With its quotes.
+        if name.len() < tenancy.names.shortest + 2 {
             return Ok(None);
         }
         let Some(name) = unquote(&text[name]) else { return Ok(None) };
-        let Some(field) = Field::named(&name).filter(|field| tenancy.guards(*field)) else {
+        let Some(known) = tenancy.names.find(&name).filter(|known| tenancy.guards(known.field))
+        else {
             return Ok(None);
         };
+        let field = known.field;
         match &text[value.clone()] {
             b"null" => {
                 if let Some(id) = tenancy.id(field) {
@@ -260,9 +263,9 @@ impl Pass<'_> {
                 }
             }
             value if unquote(value).is_some_and(|id| tenancy.allows(field, &id)) => {}
-            _ => return Err(Stop::Mismatch(field)),
+            _ => return Err(Stop::Mismatch(known.text.clone())),
         }
-        Ok((*name == *field.name().as_bytes()).then_some(field))
+        Ok((known.is_stamped && *name == *known.text.as_bytes()).then_some(field))
     }
 
     /// Ids need no escaping, so `pieces` go in as they are.

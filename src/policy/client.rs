@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use http::header::AsHeaderName;
-use http::{HeaderMap, HeaderValue};
+use http::{HeaderMap, HeaderName, HeaderValue};
 use ipnet::IpNet;
 
 use crate::error::{ApiError, ApiResult};
@@ -18,6 +18,19 @@ pub fn single_header(
     match (values.next(), values.next()) {
         (value, None) => Ok(value),
         _ => Err(refusal()),
+    }
+}
+
+/// CGI-style servers read `_` and `.` in a header's name as `-`.
+pub(super) fn is_spelling_of(one: &HeaderName, other: &HeaderName) -> bool {
+    let (one, other) = (one.as_str(), other.as_str());
+    let fold = |byte| if byte == b'_' || byte == b'.' { b'-' } else { byte };
+    one.len() == other.len() && one.bytes().map(fold).eq(other.bytes().map(fold))
+}
+
+pub fn remove_spellings(headers: &mut HeaderMap, name: &HeaderName) {
+    while let Some(found) = headers.keys().find(|known| is_spelling_of(known, name)).cloned() {
+        headers.remove(found);
     }
 }
 

@@ -17,12 +17,62 @@ impl Field {
             Self::Workspace => "workspace_id",
         }
     }
+}
 
-    /// The field that some parser would take an unescaped name for: Go and .NET fold case, also
+/// What the fields are called in one API.
+#[derive(Clone, Debug)]
+pub struct Names {
+    all: Vec<Name>,
+    /// In bytes. No spelling of a name is shorter.
+    pub(super) shortest: usize,
+    pub(super) most_underscores: usize,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Name {
+    pub text: String,
+    pub field: Field,
+    /// Whether it is the one that stamping writes.
+    pub is_stamped: bool,
+}
+
+impl Default for Names {
+    fn default() -> Self {
+        Self::new(|_| Vec::new())
+    }
+}
+
+impl Names {
+    /// A field's own name always counts. The first of the `given` ones is stamped in its place.
+    pub fn new(mut given: impl FnMut(Field) -> Vec<String>) -> Self {
+        let of_field = |field: Field| {
+            let texts = given(field).into_iter().chain([field.name().to_owned()]);
+            texts.enumerate().map(move |(at, text)| Name { text, field, is_stamped: at == 0 })
+        };
+        let mut all: Vec<_> = Field::ALL.into_iter().flat_map(of_field).collect();
+        // Of two names that differ only in case, the stamped one has to be found.
+        all.sort_by_key(|name| !name.is_stamped);
+        let texts = || all.iter().map(|name| &name.text);
+        Self {
+            shortest: texts().map(String::len).min().unwrap_or(0),
+            most_underscores: texts().map(|text| text.matches('_').count()).max().unwrap_or(0),
+            all,
+        }
+    }
+
+    pub fn field(&self, name: &str) -> Option<Field> {
+        self.find(name.as_bytes()).map(|name| name.field)
+    }
+
+    pub(super) fn stamped(&self) -> &[Name] {
+        &self.all[..Field::ALL.len()]
+    }
+
+    /// The name that some parser would take an unescaped one for: Go and .NET fold case, also
     /// across scripts, C ends a string at NUL, and several drop what they cannot decode.
-    pub(super) fn named(name: &[u8]) -> Option<Self> {
+    pub(super) fn find(&self, name: &[u8]) -> Option<&Name> {
         let matching = |name: &[u8]| {
-            Self::ALL.into_iter().find(|field| field.name().as_bytes().eq_ignore_ascii_case(name))
+            self.all.iter().find(|known| known.text.as_bytes().eq_ignore_ascii_case(name))
         };
         if name.iter().all(|byte| (1..0x80).contains(byte)) {
             return matching(name);

@@ -1,6 +1,6 @@
 //! A request's path, and the spellings that are refused whatever the routes.
 //!
-//! Dot segments, backslashes and control characters survive decoding, so one pass over the most
+//! Dot segments and control characters survive decoding, so one pass over the most
 //! decoded text finds them for every reading.
 
 use std::borrow::Cow;
@@ -17,6 +17,8 @@ pub(super) struct Path<'a> {
     decoded: Vec<Vec<u8>>,
     /// Whether every server finds the same segments in it.
     pub is_plain: bool,
+    /// Whether it has an empty segment as sent.
+    pub has_gap: bool,
 }
 
 impl<'a> Path<'a> {
@@ -25,17 +27,25 @@ impl<'a> Path<'a> {
         let Some(raw) = path.strip_prefix(b"/") else {
             return Err(invalid("does not start with a slash"));
         };
-        let pairs = path.iter().zip(raw);
-        if any(pairs, |(one, next)| (*one == b'/') & (*next == b'/')) {
-            return Err(invalid("has an empty segment"));
+        // URL parsers take what follows two slashes for a host.
+        if raw.starts_with(b"/") {
+            return Err(empty_segment());
         }
-        let is_plain = memchr3(b'%', b';', b'?', raw).is_none() && memchr(b'#', raw).is_none();
-        let decoded = if is_plain { Vec::new() } else { decode_twice(raw)? };
+        let has_gap = any(path.iter().zip(raw), |(one, next)| (*one == b'/') & (*next == b'/'));
+        let is_literal = memchr3(b'%', b';', b'?', raw).is_none() && memchr(b'#', raw).is_none();
+        let decoded = if is_literal { Vec::new() } else { decode_twice(raw)? };
         let text = decoded.last().map_or(raw, Vec::as_slice);
         if memchr3(b'.', b'\\', 0x7f, text).is_some() || any(text, |byte| *byte < b' ') {
             screen(text)?;
+            if memchr(b'\\', text).is_some() {
+                screen_backslashes(raw, text)?;
+            }
         }
-        Ok(Self { raw, decoded, is_plain })
+        // One server might merge the slashes that were sent, and the next keep those it decodes.
+        if has_gap && !decoded.is_empty() && gaps(text) != gaps(raw) {
+            return Err(invalid("has empty segments both as sent and behind escapes"));
+        }
+        Ok(Self { raw, decoded, is_plain: is_literal && !has_gap, has_gap })
     }
 
     /// The text as sent, then after each decoding.
@@ -47,6 +57,27 @@ impl<'a> Path<'a> {
 /// With no early exit and no branch in `test`, this compiles to vector instructions.
 fn any<T>(items: impl IntoIterator<Item = T>, test: impl Fn(T) -> bool) -> bool {
     items.into_iter().fold(0, |found, item| found | u8::from(test(item))) != 0
+}
+
+fn gaps(text: &[u8]) -> usize {
+    let slashes = std::iter::once(&b'/').chain(text).zip(text);
+    slashes.map(|(one, next)| usize::from((*one == b'/') & (*next == b'/'))).sum()
+}
+
+/// Some servers take a backslash for a slash, and the path is read both ways. Where it has other
+/// doubtful separators too, there would be a reading for each order of steps.
+fn screen_backslashes(raw: &[u8], decoded: &[u8]) -> ApiResult<()> {
+    let slashes = |text| memchr_iter(b'/', text).count();
+    if memchr(b'\\', raw).is_some() {
+        return Err(invalid("has a backslash; send it as `%5C`"));
+    }
+    if decoded.starts_with(b"\\") {
+        return Err(invalid("starts with a backslash"));
+    }
+    if slashes(raw) != slashes(decoded) || memchr(b';', decoded).is_some() || gaps(raw) > 0 {
+        return Err(invalid("has a backslash as well as `%2F`, `;` or an empty segment"));
+    }
+    Ok(())
 }
 
 fn decode_twice(raw: &[u8]) -> ApiResult<Vec<Vec<u8>>> {
@@ -72,9 +103,9 @@ const FORBIDDEN_BYTE: u64 = 30;
 const fn step(state: u64, byte: u8) -> u64 {
     match (state, byte) {
         (DOT_SEGMENT | FORBIDDEN_BYTE, _) => state,
-        (_, b'\\' | ..b' ' | 0x7f) => FORBIDDEN_BYTE,
-        (ONE_DOT | DOTS, b'/' | b';' | b'?' | b'#') => DOT_SEGMENT,
-        (_, b'/') | (BLANK, b' ') => BLANK,
+        (_, ..b' ' | 0x7f) => FORBIDDEN_BYTE,
+        (ONE_DOT | DOTS, b'/' | b'\\' | b';' | b'?' | b'#') => DOT_SEGMENT,
+        (_, b'/' | b'\\') | (BLANK, b' ') => BLANK,
         (BLANK, b'.') => ONE_DOT,
         (ONE_DOT, b'.') | (ONE_DOT | DOTS, b' ') => DOTS,
         _ => NAME,
@@ -100,11 +131,15 @@ fn screen(text: &[u8]) -> ApiResult<()> {
     let state = text.iter().fold(BLANK, |state, byte| STEPS[usize::from(*byte)] >> (state & 63));
     match step(state & 63, b'/') {
         DOT_SEGMENT => Err(invalid("has a dot segment")),
-        FORBIDDEN_BYTE => Err(invalid("has a backslash or a control character")),
+        FORBIDDEN_BYTE => Err(invalid("has a control character")),
         _ => Ok(()),
     }
 }
 
 pub(super) fn invalid(fault: &str) -> ApiError {
     Code::InvalidPath.because(format!("The path {fault}."))
+}
+
+pub(super) fn empty_segment() -> ApiError {
+    invalid("has an empty segment")
 }

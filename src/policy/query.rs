@@ -4,42 +4,43 @@ use std::borrow::Cow;
 
 use smallvec::SmallVec;
 
-use super::field::Field;
+use super::field::{Name, Names};
 
 /// What starts a condition on a name, as in `name[$ne]`, `name.ne`, `name:ne` and `name!=`.
 const OPERATORS: [char; 7] = ['[', ']', '.', ':', '!', '<', '>'];
 
-/// No spelling of a field is shorter.
-const SHORTEST: usize = "tenant_id".len();
-
 /// Each parameter that is named after a field, with its value. A condition has none: whatever it
 /// holds, it may select other ids.
-pub(super) fn claims(query: &[u8]) -> impl Iterator<Item = (Field, Option<Cow<'_, str>>)> {
+pub(super) fn claims<'a>(
+    query: &'a [u8],
+    names: &'a Names,
+) -> impl Iterator<Item = (&'a Name, Option<Cow<'a, str>>)> {
     // Some parsers also split at semicolons.
     let split_further = query.contains(&b';').then(|| query.split(|byte| b"&;".contains(byte)));
     let pairs = query.split(|byte| *byte == b'&').chain(split_further.into_iter().flatten());
-    let pairs = pairs.filter(|pair| pair.len() >= SHORTEST);
+    let pairs = pairs.filter(|pair| pair.len() >= names.shortest);
     pairs.flat_map(form_urlencoded::parse).filter_map(|(name, value)| {
-        let (field, suffix) = field_in(&name)?;
+        let (field, suffix) = field_in(&name, names)?;
         Some((field, is_indexes(suffix).then_some(value)))
     })
 }
 
 /// The field that a name starts with, and what follows it. PHP, Rails and Express read `[name]`
 /// as `name`; PHP reads `.`, ` ` and a lone `[` as `_`.
-fn field_in(name: &str) -> Option<(Field, &str)> {
+fn field_in<'a, 'n>(name: &'a str, names: &'n Names) -> Option<(&'n Name, &'a str)> {
     // C ends a string at NUL.
     let name = name.split('\0').next().unwrap_or(name);
     let bare = name.trim_start_matches([' ', '[', ']', '.']);
     let is_bracketed = name[..name.len() - bare.len()].contains('[');
-    // A field's own underscore may be spelled as an operator, so the second is tried too.
-    let ends = bare.match_indices(OPERATORS).map(|(at, _)| at).take(2).chain([bare.len()]);
+    // A field's own underscores may be spelled as operators, so later ones are tried too.
+    let ends = bare.match_indices(OPERATORS).map(|(at, _)| at);
+    let ends = ends.take(names.most_underscores + 1).chain([bare.len()]);
     ends.map(|end| bare.split_at(end)).find_map(|(base, suffix)| {
-        if base.len() < SHORTEST || (base.contains('[') && suffix.contains(']')) {
+        if base.len() < names.shortest || (base.contains('[') && suffix.contains(']')) {
             return None;
         }
         let underscore = |byte| if b". [".contains(&byte) { b'_' } else { byte };
-        let field = Field::named(&base.bytes().map(underscore).collect::<SmallVec<[u8; 32]>>())?;
+        let field = names.find(&base.bytes().map(underscore).collect::<SmallVec<[u8; 32]>>())?;
         Some((field, suffix.strip_prefix(']').filter(|_| is_bracketed).unwrap_or(suffix)))
     })
 }

@@ -4,31 +4,45 @@ use http::header::ALLOW;
 use http::{HeaderValue, Method};
 
 use super::escapes::spells;
-use super::field::Field;
+use super::field::{Field, Names};
+use super::management::{Owner, Owners, group_named_by};
 use super::path::{self, Path};
-use super::pattern::Part;
+use super::pattern::{Part, Slot};
 use super::readings::{self, Extent, Segments};
 use super::routes::{Route, Target};
-use super::tree::Node;
+use super::tree::{Leniency, Node};
 use crate::error::{ApiError, ApiResult, Code};
 
 /// A tenant's, reseller's or workspace's, in bytes.
 const LONGEST_ID: usize = 64;
+const STRICT: Leniency = Leniency { folds_case: false, allows_empty: false };
+
+/// Whose routes are in force.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Origin {
+    Fibric,
+    Own,
+    /// Any of the user's own, over two that take every other request.
+    ProtectAll,
+}
 
 #[derive(Debug)]
 pub struct Router {
+    pub origin: Origin,
+    owners: Owners,
     routes: Vec<Route>,
     /// Each route's [`Route::claims`].
-    claims: Vec<Vec<(Field, usize)>>,
+    claims: Vec<Vec<(Field, Slot)>>,
     root: Node,
     has_capitals: bool,
     /// A segment more than the deepest route and a byte more than the longest literal: the rest
-    /// of a path cannot change its route.
+    /// of a path cannot change its route. A template can end in a literal, so it needs all bytes.
     extent: Extent,
 }
 
 impl Router {
-    pub fn new(routes: Vec<Route>) -> Self {
+    /// `is_exposed` says that the proxy listener answers for the admin API.
+    pub fn new(routes: Vec<Route>, origin: Origin, names: &Names, is_exposed: bool) -> Self {
         let (mut root, mut has_capitals) = (Node::default(), false);
         // `/v1/roles` is told apart whatever the table.
         let mut extent = Extent { segments: 2, bytes: "roles".len() + 1 };
@@ -36,15 +50,31 @@ impl Router {
             let parts = &route.pattern.parts;
             root.insert(parts, index);
             extent.segments = extent.segments.max(parts.len() + 1);
+            let is_capital = |byte: u8| byte.is_ascii_uppercase();
             for part in parts {
-                if let Part::Literal(text) = part {
-                    has_capitals |= text.bytes().any(|byte| byte.is_ascii_uppercase());
-                    extent.bytes = extent.bytes.max(text.len() + 1);
+                match part {
+                    Part::Literal(text) => {
+                        has_capitals |= text.bytes().any(is_capital);
+                        extent.bytes = extent.bytes.max(text.len() + 1);
+                    }
+                    Part::Template(template) => {
+                        let texts =
+                            template.between.iter().chain([&template.prefix, &template.suffix]);
+                        has_capitals |= texts.flat_map(|text| text.bytes()).any(is_capital);
+                        extent.bytes = Extent::WHOLE_SEGMENT;
+                    }
+                    Part::Parameter | Part::Rest => {}
                 }
             }
         }
-        let claims = routes.iter().map(|route| route.claims().collect()).collect();
-        Self { routes, claims, root, has_capitals, extent }
+        let claims = routes.iter().map(|route| route.claims(names)).collect();
+        let owners = Owners::new(&routes, is_exposed);
+        Self { origin, owners, routes, claims, root, has_capitals, extent }
+    }
+
+    /// Whether a path, as spelled, is one of the admin API's that the proxy can expose.
+    pub fn is_key_management(&self, path: &str) -> bool {
+        self.owners.is_keygates(path)
     }
 
     pub fn routes(&self) -> &[Route] {
@@ -54,21 +84,31 @@ impl Router {
     /// The route that [`Self::find`] gives if it gives any, at about the same cost for any path.
     /// It does not check the spelling, so it can only decide whether to ask for a key first.
     pub fn glance(&self, target: Target<'_>) -> Option<usize> {
-        let segments = readings::plain(target.path, self.extent);
-        if is_reserved(&segments) { None } else { self.best(&segments, false, &target) }
+        self.best(&readings::plain(target.path, self.extent), STRICT, &target)
     }
 
-    /// The most specific route: from the left, a literal beats `{name}`, which beats `{*rest}`;
-    /// among equal paths, a named host wins, then a named method.
+    /// The most specific route: from the left, a literal beats `{name}.json`, which beats `{name}`,
+    /// which beats `{*rest}`; among equal paths, a named host wins, then a named method.
     pub fn find<'a>(&'a self, target: Target<'a>) -> ApiResult<Match<'a>> {
         let path = Path::parse(target.path)?;
         let segments = readings::plain(target.path, self.extent);
-        if is_reserved(&segments) {
-            return Err(no_route());
+        let index = self.best(&segments, STRICT, &target);
+        // Only well inside a `{*rest}` is an empty segment the client's data.
+        let is_data = |index: usize| {
+            segments
+                .iter()
+                .take(self.routes[index].pattern.parts.len())
+                .all(|text| !text.is_empty())
+        };
+        if path.has_gap && !index.is_some_and(is_data) {
+            return Err(path::empty_segment());
         }
-        let Some(index) = self.best(&segments, false, &target) else {
+        let Some(index) = index else {
+            if self.owners.of(&segments) == Owner::Keygate {
+                return Err(self.no_route());
+            }
             readings::others(&path, self.extent, |reading| {
-                self.best(reading, false, &target).map_or(Ok(()), |_| Err(ambiguous()))
+                self.best(reading, STRICT, &target).map_or(Ok(()), |_| Err(ambiguous()))
             })?;
             return Err(self.refusal(&segments, &target));
         };
@@ -83,8 +123,8 @@ impl Router {
         Ok(Match { route, index, router: self, target, path, has_claims })
     }
 
-    /// Visits the route that each reading leads to, with and without regard to case. The `plain`
-    /// reading leads to route `index`.
+    /// Visits the route that each reading leads to, strictly and leniently. The `plain` reading
+    /// leads to route `index`.
     fn each_route(
         &self,
         path: &Path<'_>,
@@ -95,25 +135,60 @@ impl Router {
         mut visit: impl FnMut(usize, &Segments<'_>) -> ApiResult<()>,
     ) -> ApiResult<()> {
         let mut follow = |reading: &Segments<'_>, exact: Option<usize>| {
-            let has_capitals = self.has_capitals
+            exact.map_or(Ok(()), |index| visit(index, reading))?;
+            let folds_case = self.has_capitals
                 || reading.iter().any(|segment| segment.iter().any(u8::is_ascii_uppercase));
-            let folded = has_capitals.then(|| self.best(reading, true, target)).flatten();
-            let folded = folded.filter(|folded| Some(*folded) != exact);
-            exact.into_iter().chain(folded).try_for_each(|index| visit(index, reading))
+            let allows_empty = !path.is_plain && reading.iter().any(|segment| segment.is_empty());
+            let both = Leniency { folds_case, allows_empty };
+            let each = [Leniency { folds_case, ..STRICT }, Leniency { allows_empty, ..STRICT }];
+            let leniencies = each.into_iter().chain((folds_case && allows_empty).then_some(both));
+            leniencies
+                .filter(|leniency| *leniency != STRICT)
+                .filter_map(|leniency| self.best(reading, leniency, target))
+                .filter(|index| Some(*index) != exact)
+                .try_for_each(|index| visit(index, reading))
         };
         follow(plain, Some(index))?;
-        readings::others(path, extent, |reading| match reading {
-            _ if reading == plain => Ok(()),
-            _ if is_reserved(reading) => Err(ambiguous()),
-            _ => follow(reading, self.best(reading, false, target)),
+        readings::others(path, extent, |reading| {
+            if reading == plain {
+                return Ok(());
+            }
+            match self.best(reading, STRICT, target) {
+                None if self.owners.of(reading) != Owner::AnyRoute
+                    && self.owners.of(plain) == Owner::AnyRoute =>
+                {
+                    Err(ambiguous())
+                }
+                exact => follow(reading, exact),
+            }
         })
     }
 
-    fn best(&self, segments: &Segments<'_>, fold_case: bool, target: &Target<'_>) -> Option<usize> {
-        self.root.search(segments, fold_case, &mut |candidates| {
-            let fits =
-                candidates.iter().filter_map(|at| Some((self.routes[*at].fit(target)?, *at)));
+    fn best(
+        &self,
+        segments: &Segments<'_>,
+        leniency: Leniency,
+        target: &Target<'_>,
+    ) -> Option<usize> {
+        let is_open = self.owners.of(segments) == Owner::AnyRoute;
+        self.root.search(segments, leniency, &mut |candidates| {
+            let allowed = candidates
+                .iter()
+                .filter(|at| is_open || group_named_by(&self.routes[**at]).is_some());
+            let fits = allowed.filter_map(|at| Some((self.routes[*at].fit(target)?, *at)));
             fits.max().map(|(_, index)| index)
+        })
+    }
+
+    #[cold]
+    fn no_route(&self) -> ApiError {
+        Code::NotFound.because(match self.origin {
+            Origin::Fibric => {
+                "No route matches this path. The gateway is using its built-in route table, which \
+                 is for the Fibric API; for another service, start it with --protect-all or give \
+                 it [[routes]]."
+            }
+            _ => "No route matches this path in the gateway's configured route table.",
         })
     }
 
@@ -124,13 +199,13 @@ impl Router {
         methods.sort_by_key(|method| method.as_str());
         methods.dedup();
         methods
-            .retain(|method| self.best(segments, false, &Target { method, ..*target }).is_some());
+            .retain(|method| self.best(segments, STRICT, &Target { method, ..*target }).is_some());
         let allowed = methods.iter().map(|method| method.as_str()).collect::<Vec<_>>().join(", ");
         match HeaderValue::try_from(&allowed) {
             Ok(allow) if !methods.is_empty() => Code::MethodNotAllowed
                 .because(format!("This path takes only {allowed}."))
                 .with_header(ALLOW, allow),
-            _ => no_route(),
+            _ => self.no_route(),
         }
     }
 }
@@ -154,7 +229,7 @@ impl Match<'_> {
         let slashes = resource.matches('/').count();
         let agreed = self.each_route(slashes, resource.len(), |index, reading| {
             let other = &self.router.routes[index];
-            match other.resource.map(|position| other.value(position, reading)) {
+            match other.resource.and_then(|slot| other.pattern.value(slot, reading)) {
                 Some(read) if spells(&read, resource.as_bytes()) => Ok(()),
                 _ => Err(ambiguous()),
             }
@@ -162,11 +237,11 @@ impl Match<'_> {
         agreed.is_ok().then_some(resource)
     }
 
-    /// Visits what each reading puts where one of the key's own ids has to be. A value too long
-    /// to spell an id may be cut short, and is still too long.
+    /// Visits what each reading puts where one of the key's own ids has to be, if that is certain.
+    /// A value too long to spell an id may be cut short, and is still too long.
     pub(super) fn each_claim(
         &self,
-        mut visit: impl FnMut(Field, &[u8]) -> ApiResult<()>,
+        mut visit: impl FnMut(Field, Option<&[u8]>) -> ApiResult<()>,
     ) -> ApiResult<()> {
         if !self.has_claims {
             return Ok(());
@@ -174,7 +249,9 @@ impl Match<'_> {
         self.each_route(0, LONGEST_ID, |index, reading| {
             let route = &self.router.routes[index];
             let mut claims = self.router.claims[index].iter();
-            claims.try_for_each(|(field, at)| visit(*field, &route.value(*at, reading)))
+            claims.try_for_each(|(field, slot)| {
+                visit(*field, route.pattern.value(*slot, reading).as_deref())
+            })
         })
     }
 
@@ -193,15 +270,6 @@ impl Match<'_> {
     }
 }
 
-fn is_reserved(segments: &Segments<'_>) -> bool {
-    matches!(&segments[..], [version, group, ..] if version.eq_ignore_ascii_case(b"v1")
-        && (group.eq_ignore_ascii_case(b"keys") || group.eq_ignore_ascii_case(b"roles")))
-}
-
 fn ambiguous() -> ApiError {
     path::invalid("could be read as another route")
-}
-
-fn no_route() -> ApiError {
-    Code::NotFound.because("No route matches this path.")
 }

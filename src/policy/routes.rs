@@ -1,14 +1,13 @@
 //! A route: which requests it fits, and what it requires of them.
 
-use std::borrow::Cow;
 use std::time::Duration;
 
 use http::Method;
 
-use super::field::Field;
-use super::pattern::{Part, Pattern};
-use super::readings::{self, Extent, Segments};
-use crate::keys::Scope;
+use super::authorize::Needs;
+use super::field::{Field, Names};
+use super::pattern::{Part, Pattern, Slot};
+use super::readings::{self, Extent};
 
 /// In bytes. No id in a key's `resources` is longer.
 const LONGEST_RESOURCE: usize = 1024;
@@ -23,8 +22,10 @@ pub enum BodyMode {
 /// What a route requires of a request, and where it sends it.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Rule {
-    /// Any one suffices. Empty on a public route.
-    pub scopes: Vec<Scope>,
+    /// `None` on a public route.
+    pub needs: Option<Needs>,
+    /// Whether the client's own `Authorization` goes to the upstream.
+    pub keeps_authorization: bool,
     pub body: BodyMode,
     pub upstream: Option<usize>,
     pub rate_class: String,
@@ -37,16 +38,18 @@ pub struct Route {
     pub methods: Vec<Method>,
     pub host: Option<String>,
     pub rule: Rule,
-    /// The segment that resource restrictions apply to.
-    pub resource: Option<usize>,
+    /// The parameter that resource restrictions apply to.
+    pub resource: Option<Slot>,
     /// The id of the key's own that the resource has to be.
     pub resource_is: Option<Field>,
     pub timeout: Option<Duration>,
+    /// It yields to any other route with the same path.
+    pub is_fallback: bool,
 }
 
 impl Route {
     pub fn is_public(&self) -> bool {
-        self.rule.scopes.is_empty()
+        self.rule.needs.is_none()
     }
 
     /// Whether some request would fit both equally well.
@@ -54,6 +57,7 @@ impl Route {
         let all_methods = self.methods.is_empty() && other.methods.is_empty();
         let share_a_method = self.methods.iter().any(|method| other.methods.contains(method));
         self.host == other.host
+            && self.is_fallback == other.is_fallback
             && (all_methods || share_a_method)
             && self.pattern.is_same_shape(&other.pattern)
     }
@@ -66,36 +70,32 @@ impl Route {
             &Method::HEAD if self.methods.contains(&Method::GET) => 1,
             _ => return None,
         };
+        let fit = if self.is_fallback { method } else { method + 3 };
         match &self.host {
-            None => Some(method),
-            Some(host) => host.eq_ignore_ascii_case(target.host).then_some(method + 3),
+            None => Some(fit),
+            Some(host) => host.eq_ignore_ascii_case(target.host).then_some(fit + 3),
         }
     }
 
-    /// The parameters that have to be one of the key's own ids, each with its segment.
-    pub fn claims(&self) -> impl Iterator<Item = (Field, usize)> {
-        let named = |(at, part): (usize, &Part)| Some((Field::named(part.name()?.as_bytes())?, at));
-        let named = self.pattern.parts.iter().enumerate().filter_map(named);
-        named.chain(self.resource_is.zip(self.resource))
+    /// The parameters that have to be one of the key's own ids.
+    pub fn claims(&self, names: &Names) -> Vec<(Field, Slot)> {
+        let named = |(name, slot): &(String, Slot)| Some((names.field(name)?, *slot));
+        let named = self.pattern.parameters.iter().filter_map(named);
+        named.chain(self.resource_is.zip(self.resource)).collect()
     }
 
     /// The resource that a path which matches this route names, if a key could list it.
     pub fn resource_in(&self, path: &str) -> Option<String> {
-        let position = self.resource?;
-        let is_rest = matches!(self.pattern.parts.get(position), Some(Part::Rest(_)));
-        let segments = position + if is_rest { LONGEST_RESOURCE } else { 1 };
-        let segments = readings::plain(path, Extent { segments, bytes: LONGEST_RESOURCE + 1 });
-        let value = Some(self.value(position, &segments));
+        let slot = self.resource?;
+        let (segments, bytes) = match self.pattern.parts.get(slot.segment)? {
+            Part::Rest => (LONGEST_RESOURCE + 2, LONGEST_RESOURCE + 1),
+            Part::Template(_) => (1, Extent::WHOLE_SEGMENT),
+            _ => (1, LONGEST_RESOURCE + 1),
+        };
+        let segments = readings::plain(path, Extent { segments: slot.segment + segments, bytes });
+        let value = self.pattern.value(slot, &segments);
         let value = value.filter(|value| (1..=LONGEST_RESOURCE).contains(&value.len()))?;
         String::from_utf8(value.into_owned()).ok()
-    }
-
-    /// What the parameter that starts at `position` holds.
-    pub(super) fn value<'s>(&self, position: usize, segments: &'s Segments<'_>) -> Cow<'s, [u8]> {
-        match (self.pattern.parts.get(position), segments.get(position..).unwrap_or(&[])) {
-            (Some(Part::Rest(_)), rest) => rest.join(&b'/').into(),
-            (_, rest) => Cow::Borrowed(rest.first().map_or(&[], |segment| segment)),
-        }
     }
 }
 
@@ -105,10 +105,4 @@ pub struct Target<'a> {
     /// Without its port.
     pub host: &'a str,
     pub path: &'a str,
-}
-
-/// Whether a path, as spelled, is one of the admin API's that the proxy can expose.
-pub fn is_key_management(path: &str) -> bool {
-    let rest = path.strip_prefix("/v1/keys").or_else(|| path.strip_prefix("/v1/roles"));
-    rest.is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
 }

@@ -3,12 +3,26 @@
 use std::borrow::Cow;
 
 use super::pattern::Part;
+use super::template::{Template, is_same};
+
+/// Up to this many literals, trying each is quicker than a binary search.
+const FEW: usize = 12;
+
+/// What some servers let pass in matching a route, and keygate does not.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) struct Leniency {
+    pub folds_case: bool,
+    pub allows_empty: bool,
+}
 
 /// A tree of segments. matchit would do for one reading of a path, but it matches whole strings
 /// exactly, and cannot fall back to a less specific path when the method does not fit.
 #[derive(Debug, Default)]
 pub(super) struct Node {
+    /// In the order of [`sort_key`].
     literals: Vec<(String, Node)>,
+    /// The most specific first.
+    templates: Vec<(Template, Node)>,
     parameter: Option<Box<Node>>,
     /// Routes that end here, and those whose `{*rest}` starts here.
     exact: Vec<usize>,
@@ -17,40 +31,75 @@ pub(super) struct Node {
 
 impl Node {
     pub fn insert(&mut self, parts: &[Part], index: usize) {
-        match parts {
-            [] => self.exact.push(index),
-            [Part::Rest(_), ..] => self.rest.push(index),
-            [Part::Parameter(_), below @ ..] => {
-                self.parameter.get_or_insert_default().insert(below, index);
+        let [part, below @ ..] = parts else { return self.exact.push(index) };
+        let node = match part {
+            Part::Rest => return self.rest.push(index),
+            Part::Parameter => self.parameter.get_or_insert_default(),
+            Part::Literal(text) => {
+                child(&mut self.literals, text, |text| (sort_key(text.as_bytes()), text.clone()))
             }
-            [Part::Literal(text), below @ ..] => {
-                let known = self.literals.iter().position(|(known, _)| known == text);
-                let at = known.unwrap_or_else(|| {
-                    self.literals.push((text.clone(), Self::default()));
-                    self.literals.len() - 1
-                });
-                self.literals[at].1.insert(below, index);
-            }
-        }
+            Part::Template(template) => child(&mut self.templates, template, |template| {
+                (template.rank(), template.suffix.clone(), template.between.clone())
+            }),
+        };
+        node.insert(below, index);
     }
 
     pub fn search(
         &self,
         segments: &[Cow<'_, [u8]>],
-        fold_case: bool,
+        leniency: Leniency,
         choose: &mut impl FnMut(&[usize]) -> Option<usize>,
     ) -> Option<usize> {
         let [segment, below @ ..] = segments else { return choose(&self.exact) };
-        for (text, node) in &self.literals {
-            let text = text.as_bytes();
-            if (if fold_case { text.eq_ignore_ascii_case(segment) } else { text == &**segment })
-                && let Some(index) = node.search(below, fold_case, choose)
+        for (text, node) in self.literals_near(segment) {
+            if is_same(segment, text, leniency.folds_case)
+                && let Some(index) = node.search(below, leniency, choose)
             {
                 return Some(index);
             }
         }
-        let by_parameter =
-            self.parameter.as_ref().and_then(|node| node.search(below, fold_case, choose));
-        by_parameter.or_else(|| choose(&self.rest))
+        for (template, node) in &self.templates {
+            if template.matches(segment, leniency.folds_case)
+                && let Some(index) = node.search(below, leniency, choose)
+            {
+                return Some(index);
+            }
+        }
+        let parameter =
+            self.parameter.as_ref().filter(|_| !segment.is_empty() || leniency.allows_empty);
+        parameter
+            .and_then(|node| node.search(below, leniency, choose))
+            .or_else(|| choose(&self.rest))
     }
+
+    /// At least those that equal the segment in some case.
+    fn literals_near(&self, segment: &[u8]) -> &[(String, Self)] {
+        if self.literals.len() <= FEW {
+            return &self.literals;
+        }
+        let (wanted, key) =
+            (sort_key(segment), |(text, _): &(String, _)| sort_key(text.as_bytes()));
+        let rest = &self.literals[self.literals.partition_point(|known| key(known) < wanted)..];
+        &rest[..rest.iter().take_while(|known| key(known) == wanted).count()]
+    }
+}
+
+/// The same in any case, and the same cost at any length.
+fn sort_key(text: &[u8]) -> (usize, u64) {
+    let end = text.iter().rev().take(8);
+    (text.len(), end.fold(0, |key, byte| key << 8 | u64::from(byte | 0x20)))
+}
+
+fn child<'a, T: Clone + PartialEq, K: Ord>(
+    children: &'a mut Vec<(T, Node)>,
+    label: &T,
+    key: impl Fn(&T) -> K,
+) -> &'a mut Node {
+    let at = children.iter().position(|(known, _)| known == label).unwrap_or_else(|| {
+        let at = children.partition_point(|(known, _)| key(known) < key(label));
+        children.insert(at, (label.clone(), Node::default()));
+        at
+    });
+    &mut children[at].1
 }

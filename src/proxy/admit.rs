@@ -8,9 +8,10 @@ use http::{HeaderMap, Method};
 use super::cors;
 use super::exchange::Exchange;
 use super::upstream::Pool;
+use crate::config::Config;
 use crate::error::{ApiResult, Code};
 use crate::keys::{Digest, Mode, Principal, Time};
-use crate::policy::{Match, Route, Target, Tenancy, authorize, bearer_token, check_alive};
+use crate::policy::{Match, Names, Route, Target, Tenancy, authorize, check_alive};
 
 impl<'a> Exchange<'a> {
     pub async fn admit(
@@ -37,14 +38,17 @@ impl<'a> Exchange<'a> {
                 found
             }
             // The key comes first, so that a stranger learns nothing of the routes.
-            None => self.authenticate(headers).await?.permit(find()?, query)?,
+            None => self.authenticate(headers, query).await?.permit(find()?, query)?,
         };
         self.admitted = Some(Instant::now());
         Ok(&router.routes()[found.index])
     }
 
-    async fn authenticate(&mut self, headers: &HeaderMap) -> ApiResult<Caller<'_>> {
-        let token = bearer_token(headers, self.generation.config.limits.token)?;
+    async fn authenticate(&mut self, headers: &HeaderMap, query: &str) -> ApiResult<Caller<'_>> {
+        let Config { policy, limits, .. } = &*self.generation.config;
+        let keeps =
+            self.route.is_some_and(|index| policy.router.routes()[index].rule.keeps_authorization);
+        let token = &*policy.key_sources.find(headers, query, keeps, limits.token)?;
         let (digest, cache) = (Digest::of(token), &self.gate.shared.cache);
         let hit = cache.hit(&self.gate.front, &digest, self.started);
         self.is_hit = hit.is_some();
@@ -53,7 +57,11 @@ impl<'a> Exchange<'a> {
             None => Box::pin(cache.find_token(&digest, token, self.client)).await?,
         };
         check_alive(&principal, self.now)?;
-        Ok(Caller { principal: self.principal.insert(principal), address: self.client })
+        Ok(Caller {
+            principal: self.principal.insert(principal),
+            address: self.client,
+            names: &policy.names,
+        })
     }
 
     pub fn upstream(&self, route: &Route, host: &str) -> ApiResult<&'a Arc<Pool>> {
@@ -77,13 +85,16 @@ impl<'a> Exchange<'a> {
 struct Caller<'a> {
     principal: &'a Principal,
     address: std::net::IpAddr,
+    names: &'a Names,
 }
 
 impl Caller<'_> {
     /// Address, scope and resource; then the ids in the path and query.
     fn permit<'m>(&self, found: Match<'m>, query: &str) -> ApiResult<Match<'m>> {
-        authorize(self.principal, self.address, &found.route.rule.scopes, || found.resource())?;
-        let tenancy = Tenancy::of(self.principal);
+        if let Some(needs) = &found.route.rule.needs {
+            authorize(self.principal, self.address, needs, || found.resource())?;
+        }
+        let tenancy = Tenancy::of(self.principal, self.names);
         tenancy.check_path(&found)?;
         if !query.is_empty() {
             tenancy.check_query(query.as_bytes())?;

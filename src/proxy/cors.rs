@@ -14,10 +14,7 @@ use crate::telemetry::{REQUEST_ID, request_id};
 
 pub(super) fn allowed_origin(config: &Config, headers: &HeaderMap) -> Option<HeaderValue> {
     let allowed = Some(&config.allowed_origins).filter(|allowed| !allowed.is_empty())?;
-    headers
-        .get(ORIGIN)
-        .filter(|origin| allowed.iter().any(|allowed| allowed == "*" || *origin == allowed))
-        .cloned()
+    headers.get(ORIGIN).filter(|origin| allowed.allows(origin.as_bytes())).cloned()
 }
 
 /// The method that a preflight asks about.

@@ -4,20 +4,22 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
+use http::header::WWW_AUTHENTICATE;
 use http::request::Parts;
-use http::{HeaderValue, Response, Version};
+use http::{HeaderValue, Response, StatusCode, Version};
 
 use super::cors;
 use super::gate::{Gate, Generation};
 use super::headers::{FORWARDED_FOR, is_grpc};
 use super::upstream::Reply;
 use crate::error::{ApiError, ApiResult, Code};
+use crate::error_page::doc_url;
 use crate::keys::{Principal, Time};
 use crate::limits::{Limits, Standing};
 use crate::policy::{Route, client_address};
-use crate::server::Peer;
+use crate::server::{Peer, Site};
 use crate::shares::Party;
-use crate::telemetry::{Access, REQUEST_ID, request_id, trace_id};
+use crate::telemetry::{Access, REQUEST_ID, foreign_request_id, request_id, trace_id};
 
 /// nginx's status for a client that left before the answer.
 const ABANDONED: u16 = 499;
@@ -28,7 +30,10 @@ pub(super) struct Exchange<'a> {
     pub peer: &'a Peer,
     pub is_peer_trusted: bool,
     pub client: IpAddr,
+    pub site: Site,
     pub id: HeaderValue,
+    /// A trusted proxy's `X-Request-Id`, where there is a use for it.
+    pub proxy_id: Option<HeaderValue>,
     pub started: Instant,
     pub now: Time,
     /// The request's origin, if it is an allowed one.
@@ -52,7 +57,9 @@ pub(super) struct Exchange<'a> {
 impl<'a> Exchange<'a> {
     pub fn begin(gate: &'a Gate, generation: &'a Generation, head: &Parts, peer: &'a Peer) -> Self {
         let trusted = &generation.config.trusted_proxies;
-        let is_peer_trusted = trusted.iter().any(|range| range.contains(&peer.address));
+        let is_peer_trusted = generation.config.trusts(peer.address);
+        let wants_proxy_id = is_peer_trusted
+            && (generation.config.forwards_request_id || gate.shared.access_log.is_some());
         let client = match is_peer_trusted {
             true => {
                 client_address(peer.address, head.headers.get_all(FORWARDED_FOR).iter(), trusted)
@@ -65,7 +72,9 @@ impl<'a> Exchange<'a> {
             peer,
             is_peer_trusted,
             client,
+            site: Site::default(),
             id: request_id(),
+            proxy_id: wants_proxy_id.then(|| foreign_request_id(&head.headers)).flatten(),
             started: Instant::now(),
             now: Time::now(),
             origin: cors::allowed_origin(&generation.config, &head.headers),
@@ -127,12 +136,20 @@ impl<'a> Exchange<'a> {
     #[cold]
     fn refuse(&mut self, error: ApiError) -> Response<Reply> {
         (self.status, self.outcome) = (error.code().status().as_u16(), Some(error.code()));
+        let config = &self.generation.config;
         let mut response = match self.is_grpc {
             true => error.into_grpc_response(),
-            false => {
-                error.into_response(&self.generation.config.doc_url, self.id.to_str().unwrap_or(""))
-            }
+            false => error.into_response(
+                &doc_url(config, || self.site.origin()),
+                self.id.to_str().unwrap_or(""),
+            ),
         };
+        // Browsers, git and urllib send a password only when asked for one.
+        if response.status() == StatusCode::UNAUTHORIZED && config.policy.key_sources.has_basic() {
+            response
+                .headers_mut()
+                .append(WWW_AUTHENTICATE, HeaderValue::from_static(r#"Basic realm="api""#));
+        }
         cors::share(response.headers_mut(), self.origin.take());
         response.map(Reply::whole)
     }
@@ -141,6 +158,7 @@ impl<'a> Exchange<'a> {
         let text = |value: &HeaderValue| String::from_utf8_lossy(value.as_bytes()).into_owned();
         let routes = self.generation.config.policy.router.routes();
         access.request_id = text(&self.id);
+        access.proxy_request_id = self.proxy_id.as_ref().map(text);
         access.route = self.route.map(|index| routes[index].pattern.text.clone());
         access.status = self.status;
         access.outcome = self.outcome.map_or("ok", Code::name);

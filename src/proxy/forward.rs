@@ -3,20 +3,21 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, TE, UPGRADE};
+use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, SEC_WEBSOCKET_PROTOCOL, TE, UPGRADE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Response, StatusCode, Version};
 use hyper::upgrade::OnUpgrade;
 
 use super::exchange::Exchange;
 use super::headers::{self, Wishes};
-use super::tunnel;
-use super::upstream::{Hold, Outbound, Outgoing, Pool, Reply, Watch};
+use super::upstream::{Hold, Outbound, Outgoing, Pool, RefusedEarly, Reply, Watch};
+use super::{location, tunnel};
 use crate::cache::WATCH_INTERVAL;
 use crate::error::{ApiResult, Code};
 use crate::keys::Time;
 use crate::policy::{BodyMode, Route, authorize, check_alive};
 use crate::shares::{Party, Task};
+use crate::telemetry::REQUEST_ID;
 
 impl Exchange<'_> {
     pub async fn stamp_and_forward(
@@ -52,6 +53,12 @@ impl Exchange<'_> {
             .unwrap_or_else(Instant::now);
         let stamp = &|headers: &mut HeaderMap| {
             headers::stamp(headers, self.principal.as_deref(), &self.id);
+            if let Some(id) =
+                self.proxy_id.as_ref().filter(|_| self.generation.config.forwards_request_id)
+            {
+                headers.insert(REQUEST_ID, id.clone());
+                headers.insert(headers::OWN_REQUEST_ID, self.id.clone());
+            }
             headers::describe_client(headers, self.peer, self.client, host);
         };
         let mut outgoing = Outgoing {
@@ -71,6 +78,13 @@ impl Exchange<'_> {
         };
 
         headers::scrub_response(response.headers_mut());
+        location::rewrite(response.headers_mut(), &upstream.spec, &self.site);
+        // hyper closes the connection on the rest of the upload, and would not say so.
+        if response.extensions().get::<RefusedEarly>().is_some()
+            && outgoing.head.version != Version::HTTP_2
+        {
+            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+        }
         *response.version_mut() = Version::HTTP_11;
         if response.status() == StatusCode::SWITCHING_PROTOCOLS {
             let unasked =
@@ -81,6 +95,10 @@ impl Exchange<'_> {
             // The connection's claims go on with it.
             tokio::spawn(Task::current().unwrap_or_else(Task::connection).run(tunnel));
             ask_for_websocket(response.headers_mut());
+            // A browser that offered subprotocols hangs up unless one is chosen.
+            if let Some(offered) = wishes.key_protocol {
+                response.headers_mut().entry(SEC_WEBSOCKET_PROTOCOL).or_insert(offered);
+            }
         } else if response.body().is_open_ended()
             && (is_grpc || is_event_stream(response.headers()))
         {
@@ -109,15 +127,15 @@ impl Exchange<'_> {
     fn watch(&self, route: &Route, head: &Parts) -> Watch {
         let (cache, client) = (self.gate.shared.cache.clone(), self.client);
         let key = self.principal.clone();
-        let (scopes, resource) = (route.rule.scopes.clone(), route.resource_in(head.uri.path()));
+        let (needs, resource) = (route.rule.needs.clone(), route.resource_in(head.uri.path()));
         Box::pin(async move {
-            let Some(key) = key else { return std::future::pending().await };
+            let Some((key, needs)) = key.zip(needs) else { return std::future::pending().await };
             loop {
                 tokio::time::sleep(WATCH_INTERVAL).await;
                 let allowed =
                     cache.find(&key.digest, Party::Key(&key)).await.and_then(|principal| {
                         check_alive(&principal, Time::now())?;
-                        authorize(&principal, client, &scopes, || resource.clone())
+                        authorize(&principal, client, &needs, || resource.clone())
                     });
                 if let Err(refusal) = allowed {
                     return refusal;

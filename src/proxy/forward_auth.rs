@@ -4,7 +4,7 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::header::HOST;
+use http::header::{AUTHORIZATION, HOST};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, Uri};
 use hyper::body::{Body, Incoming};
@@ -17,7 +17,7 @@ use crate::config::ForwardedBody;
 use crate::error::{ApiResult, Code};
 use crate::policy::body::too_large;
 use crate::policy::{Target, host_name, single_header};
-use crate::server::{Handler, Peer, Tab, leave_unread};
+use crate::server::{Handler, Peer, Tab, leave_unread, requested_host};
 use crate::shares::unless_cut;
 
 pub struct ForwardAuth {
@@ -56,6 +56,10 @@ impl Handler for ForwardAuth {
         }
         response
     }
+
+    fn note_malformed(&self, code: Code, id: &HeaderValue, peer: &Peer) {
+        self.gate.shared.log_malformed(code, id, peer);
+    }
 }
 
 impl ForwardAuth {
@@ -69,7 +73,7 @@ impl ForwardAuth {
             target.strip_prefix("/envoy").filter(|original| original.starts_with('/'))
         {
             let original = original.parse().map_err(bad_target)?;
-            if let Some(host) = headers::host(head)? {
+            if let Some(host) = requested_host(head)? {
                 head.headers.insert(HOST, host);
             }
             head.uri = original;
@@ -102,7 +106,7 @@ impl ForwardAuth {
         body: &mut Option<Incoming>,
         tab: &Tab,
     ) -> ApiResult<Response<Reply>> {
-        let host = headers::host(head)?;
+        let host = requested_host(head)?;
         let host = host.as_ref().and_then(|host| host.to_str().ok()).map_or("", host_name);
         let target = Target { method: &head.method, host, path: head.uri.path() };
         let route = exchange.admit(target, head.uri.query().unwrap_or(""), &head.headers).await?;
@@ -126,8 +130,14 @@ impl ForwardAuth {
         let mut response = Response::new(Reply::whole(Bytes::new()));
         let stamps = response.headers_mut();
         headers::stamp(stamps, exchange.principal.as_deref(), &exchange.id);
-        let is_unwanted = |name: &&HeaderName| {
-            headers::is_reserved(name.as_str(), true) && !stamps.contains_key(*name)
+        let sources = &exchange.generation.config.policy.key_sources;
+        let keeps_authorization = sources.own_authorization(head, &route.rule).is_some();
+        let is_unwanted = |name: &&HeaderName| match **name == AUTHORIZATION {
+            true => !keeps_authorization,
+            false => {
+                (headers::is_reserved(name.as_str(), true) || sources.is_header(name))
+                    && !stamps.contains_key(*name)
+            }
         };
         let unwanted: Vec<_> =
             head.headers.keys().filter(is_unwanted).map(HeaderName::as_str).collect();

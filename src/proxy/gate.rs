@@ -1,12 +1,11 @@
 //! A worker's state.
 
-use std::net::IpAddr;
 use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwap;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use http::{Request, Response};
+use http::{HeaderValue, Request, Response, StatusCode};
 use hyper::body::Incoming;
 use parking_lot::Mutex;
 use prometheus::IntCounter;
@@ -19,16 +18,14 @@ use crate::cache::{Front, KeyCache};
 use crate::config::{Config, Upstream};
 use crate::error::Code;
 use crate::limits::{Limiter, Recent};
-use crate::server::Tab;
+use crate::server::{Drain, Peer, Tab};
 use crate::shares::Turns;
-use crate::telemetry::{AccessLog, Metrics};
+use crate::telemetry::{Access, AccessLog, Metrics};
 use crate::usage::Recorder;
 
 /// Answers `/v1/keys` and `/v1/roles` where the proxy listener exposes them.
 pub type Management = Box<
-    dyn Fn(Request<Incoming>, IpAddr, Arc<Tab>) -> BoxFuture<'static, Response<Bytes>>
-        + Send
-        + Sync,
+    dyn Fn(Request<Incoming>, Peer, Arc<Tab>) -> BoxFuture<'static, Response<Bytes>> + Send + Sync,
 >;
 
 /// What all workers have in common.
@@ -39,6 +36,30 @@ pub struct Shared {
     pub metrics: Arc<Metrics>,
     pub access_log: Option<AccessLog>,
     pub management: Management,
+    pub drain: Arc<Drain>,
+}
+
+impl Shared {
+    pub fn readiness(&self) -> (StatusCode, &'static str) {
+        match self.cache.has_had_a_lease() {
+            _ if self.drain.is_announced() => (StatusCode::SERVICE_UNAVAILABLE, "draining\n"),
+            // A later outage hits all replicas alike, and a 503 that says why beats no endpoint at all.
+            true => (StatusCode::OK, "ready\n"),
+            false => (StatusCode::SERVICE_UNAVAILABLE, "waiting for the store\n"),
+        }
+    }
+
+    pub(super) fn log_malformed(&self, code: Code, id: &HeaderValue, peer: &Peer) {
+        self.metrics.requests_total.with_label_values(&["none", code.name()]).inc();
+        if let Some(log) = &self.access_log {
+            log.record(Box::new(Access {
+                request_id: id.to_str().unwrap_or("").to_owned(),
+                status: code.status().as_u16(),
+                outcome: code.name(),
+                ..Access::new(peer.address, "", "", None)
+            }));
+        }
+    }
 }
 
 /// All that a request writes to belongs to its worker alone.

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use http::header::{
-    CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, HOST, TE, TRANSFER_ENCODING, UPGRADE,
+    AUTHORIZATION, CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, TE, TRANSFER_ENCODING, UPGRADE,
 };
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Version};
@@ -11,7 +11,7 @@ use smallvec::SmallVec;
 
 use crate::error::{ApiResult, Code};
 use crate::keys::{Mode, Principal};
-use crate::policy::single_header;
+use crate::policy::{KeySources, Rule};
 use crate::server::{Peer, address_header};
 use crate::telemetry::REQUEST_ID;
 
@@ -25,54 +25,20 @@ const KEY: HeaderName = HeaderName::from_static("x-keygate-key-id");
 const MODE: HeaderName = HeaderName::from_static("x-keygate-mode");
 const SCOPES: HeaderName = HeaderName::from_static("x-keygate-scopes");
 
+/// keygate's id for a request whose `X-Request-Id` is a trusted proxy's.
+pub(super) const OWN_REQUEST_ID: HeaderName = HeaderName::from_static("x-keygate-request-id");
+
 /// In a request's `Connection`, `TE` and `Upgrade` together. Clients send a handful, and each
 /// one costs a lookup.
 const MOST_TOKENS: usize = 128;
 
 /// What a request's hop-by-hop headers asked for that is passed on.
-#[derive(Clone, Copy, Default)]
+#[derive(Default)]
 pub(super) struct Wishes {
     pub websocket: bool,
     pub trailers: bool,
-}
-
-/// The host that the client asked for.
-pub(super) fn host(head: &Parts) -> ApiResult<Option<HeaderValue>> {
-    let header = single_header(&head.headers, HOST, || {
-        Code::InvalidParameter.because("Send only one Host header.")
-    })?;
-    let host =
-        head.uri.authority().map_or(header.cloned(), |authority| authority.as_str().parse().ok());
-    // An upstream might read anything else as another host than the one that chose the route.
-    match host {
-        Some(host) if !is_host(host.as_bytes()) => {
-            Err(Code::InvalidParameter
-                .because("Host is not a name or address with an optional port."))
-        }
-        host => Ok(host),
-    }
-}
-
-fn is_host(host: &[u8]) -> bool {
-    let name_length = match host {
-        [b'[', rest @ ..] => {
-            let length = rest
-                .iter()
-                .take_while(|byte| byte.is_ascii_hexdigit() || b":.".contains(byte))
-                .count();
-            if rest.get(length) == Some(&b']') { length + 2 } else { 0 }
-        }
-        _ => host
-            .iter()
-            .take_while(
-                |byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'.' | b'-' | b'A'..=b'Z' | b'_'),
-            )
-            .count(),
-    };
-    match &host[name_length..] {
-        [b':', port @ ..] => port.iter().all(u8::is_ascii_digit),
-        rest => rest.is_empty(),
-    }
+    /// The subprotocol that announced a key, which the upstream does not get to see.
+    pub key_protocol: Option<HeaderValue>,
 }
 
 pub(super) fn is_grpc(headers: &HeaderMap) -> bool {
@@ -83,9 +49,15 @@ pub(super) fn is_grpc(headers: &HeaderMap) -> bool {
 }
 
 /// Removes hop-by-hop headers, the key, and whatever could pass for our word.
-pub(super) fn scrub(head: &mut Parts, is_peer_trusted: bool) -> ApiResult<Wishes> {
+pub(super) fn scrub(
+    head: &mut Parts,
+    sources: &KeySources,
+    rule: &Rule,
+    is_peer_trusted: bool,
+) -> ApiResult<Wishes> {
+    let own_authorization = sources.own_authorization(head, rule);
+    let mut wishes = Wishes { key_protocol: sources.remove(head), ..Wishes::default() };
     let headers = &mut head.headers;
-    let mut wishes = Wishes::default();
     let mut unwanted = SmallVec::<[HeaderName; 4]>::new();
     let mut listed = 0;
     for (name, value) in headers.iter() {
@@ -116,6 +88,9 @@ pub(super) fn scrub(head: &mut Parts, is_peer_trusted: bool) -> ApiResult<Wishes
         }
     }
     unwanted.into_iter().for_each(|name| drop(headers.remove(name)));
+    if let Some(own) = own_authorization {
+        headers.insert(AUTHORIZATION, own);
+    }
     wishes.websocket &= head.method == Method::GET && head.version == Version::HTTP_11;
     Ok(wishes)
 }

@@ -113,7 +113,7 @@ impl Exchange<'_> {
         };
         let limits = &self.generation.config.limits;
         let inspection = Inspection {
-            tenancy: Tenancy::of(principal),
+            tenancy: Tenancy::of(principal, &self.generation.config.policy.names),
             format,
             depth: limits.json_depth,
             stamp: (mode == BodyMode::Stamp).then_some(limits.body),

@@ -9,6 +9,7 @@ mod forward_auth;
 mod gate;
 mod headers;
 mod inspect;
+mod location;
 mod ownership;
 mod tunnel;
 mod upstream;
@@ -16,8 +17,9 @@ mod upstream;
 use std::pin::pin;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use http::request::Parts;
-use http::{Request, Response};
+use http::{HeaderValue, Request, Response};
 use hyper::body::Incoming;
 
 use self::exchange::Exchange;
@@ -26,10 +28,13 @@ use self::gate::Generation;
 pub use self::gate::{Gate, Shared};
 pub use self::ownership::Prober;
 use self::upstream::{Outbound, Reply};
-use crate::error::ApiResult;
-use crate::policy::{Target, host_name, is_key_management};
-use crate::server::{Handler, Peer, Tab, leave_unread};
+use crate::config::Config;
+use crate::error::{ApiResult, Code};
+use crate::error_page;
+use crate::policy::{Target, host_name};
+use crate::server::{Handler, Peer, Site, Tab, leave_unread, requested_host};
 use crate::shares::unless_cut;
+use crate::telemetry::{REQUEST_ID, request_id};
 
 /// One worker's side of the proxy listener.
 pub struct Proxy(pub Arc<Gate>);
@@ -45,7 +50,13 @@ impl Handler for Proxy {
     ) -> Response<Reply> {
         let generation = self.0.generation();
         let (mut head, body) = request.into_parts();
-        if generation.config.expose_admin && is_key_management(head.uri.path()) {
+        let config = &generation.config;
+        if let Some(mut page) = self.own_page(config, &head) {
+            page.headers_mut().insert(REQUEST_ID, request_id());
+            leave_unread(Some(body), &head, page.headers_mut());
+            return page.map(Reply::whole);
+        }
+        if config.expose_admin && config.policy.router.is_key_management(head.uri.path()) {
             return Box::pin(self.manage_keys(&generation, head, body, peer, tab)).await;
         }
         let (mut exchange, mut body) =
@@ -58,16 +69,32 @@ impl Handler for Proxy {
         leave_unread(body, &head, response.headers_mut());
         response
     }
+
+    fn note_malformed(&self, code: Code, id: &HeaderValue, peer: &Peer) {
+        self.0.shared.log_malformed(code, id, peer);
+    }
 }
 
 impl Proxy {
+    /// What keygate answers itself, with no key.
+    fn own_page(&self, config: &Config, head: &Parts) -> Option<Response<Bytes>> {
+        if config.ready_path.as_deref() != Some(head.uri.path()) || !head.method.is_safe() {
+            return error_page::answer(config, head);
+        }
+        let (status, text) = self.0.shared.readiness();
+        let response = Response::builder().status(status).header("content-type", "text/plain");
+        response.header("cache-control", "no-store").body(text.into()).ok()
+    }
+
     async fn serve(
         exchange: &mut Exchange<'_>,
         head: &mut Parts,
         body: &mut Option<Incoming>,
         tab: &Tab,
     ) -> ApiResult<Response<Reply>> {
-        let host = headers::host(head)?;
+        let host = requested_host(head)?;
+        exchange.site =
+            Site::of(head, host.clone(), exchange.peer.is_tls, exchange.is_peer_trusted);
         let name = host.as_ref().and_then(|host| host.to_str().ok()).map_or("", host_name);
         let target = Target { method: &head.method, host: name, path: head.uri.path() };
 
@@ -76,7 +103,8 @@ impl Proxy {
         tab.belongs_to(exchange.party());
         let upstream = exchange.upstream(route, name)?;
         // Before the body is inspected, so that the upstream is told of it what we were told.
-        let wishes = headers::scrub(head, exchange.is_peer_trusted)?;
+        let sources = &exchange.generation.config.policy.key_sources;
+        let wishes = headers::scrub(head, sources, &route.rule, exchange.is_peer_trusted)?;
         // A spent key buffers nothing. The permit goes back if the request is not forwarded.
         exchange.limit(route).await?;
         let body = match exchange.inspects(route, body) {
@@ -104,7 +132,7 @@ impl Proxy {
             _ => {
                 (self.0.shared.management)(
                     Request::from_parts(head, body),
-                    peer.address,
+                    peer.clone(),
                     tab.clone(),
                 )
                 .await

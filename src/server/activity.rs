@@ -4,6 +4,7 @@
 //! cheaper than setting and cancelling a timer for each phase of each request.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -28,6 +29,8 @@ pub(super) struct Activity {
     longest_head: usize,
     timeouts: Timeouts,
     pub is_http2: bool,
+    /// Whether there is a request whose response may not all have been written.
+    owes_answer: AtomicBool,
     state: Mutex<State>,
 }
 
@@ -74,7 +77,14 @@ impl Activity {
             stalled: None,
             unread: Vec::new(),
         };
-        Self { task, longest_head, timeouts, is_http2, state: Mutex::new(state) }
+        Self {
+            task,
+            longest_head,
+            timeouts,
+            is_http2,
+            owes_answer: false.into(),
+            state: Mutex::new(state),
+        }
     }
 
     pub fn bytes_arrived(&self, length: usize) {
@@ -111,6 +121,7 @@ impl Activity {
 
     pub fn request_began(&self, has_body: bool) {
         let state = &mut *self.state.lock();
+        self.owes_answer.store(true, Ordering::Relaxed);
         state.requests += 1;
         state.uploads += u32::from(has_body);
         state.head_bytes = 0;
@@ -130,6 +141,23 @@ impl Activity {
             (state.phase, state.since, state.upload_bytes) = (Phase::Idle, Instant::now(), 0);
             self.task.set_idle(state.since);
         }
+    }
+
+    pub fn owes_answer(&self) -> bool {
+        self.owes_answer.load(Ordering::Relaxed)
+    }
+
+    /// Called when hyper has nothing left to write.
+    pub fn flushed(&self) {
+        if self.owes_answer() {
+            let state = self.state.lock();
+            self.owes_answer
+                .store(state.requests > 0 || state.phase == Phase::Detached, Ordering::Relaxed);
+        }
+    }
+
+    pub fn is_serving(&self) -> bool {
+        self.state.lock().requests > 0
     }
 
     pub fn set_stalled(&self, is_stalled: bool) {
@@ -160,6 +188,7 @@ impl Activity {
 
     pub fn detach(&self) {
         self.state.lock().phase = Phase::Detached;
+        self.owes_answer.store(true, Ordering::Relaxed);
         self.task.set_state(shares::State::Busy);
     }
 

@@ -15,11 +15,14 @@ use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
 use super::connection::Accepted;
-use super::drain::Ticket;
+use super::drain::{Drain, Ticket};
+use super::handler::Handler;
+use super::malformed::last_response;
 use super::meter::opening_charge;
-use super::{Certificate, Drain, Handler, Tab};
+use super::tab::Tab;
+use super::tls::Certificates;
 use crate::budgets::Budgets;
-use crate::config::{Listen, Live};
+use crate::config::{Config, Listen, Live};
 use crate::error::{ApiResult, Code};
 use crate::shares::{Budget, Party, Task};
 use crate::telemetry::{Metrics, request_id};
@@ -38,7 +41,8 @@ const MOST_UNSEEN: usize = 16;
 pub struct Listener {
     pub name: &'static str,
     pub address: SocketAddr,
-    pub certificate: Option<Arc<Certificate>>,
+    pub certificates: Option<Arc<Certificates>>,
+    has_proxy_protocol: bool,
     socket: std::net::TcpListener,
 }
 
@@ -60,7 +64,7 @@ impl<H> Seat<H> {
 
 impl Listener {
     pub fn bind(listen: &Listen) -> anyhow::Result<Self> {
-        let Listen { name, address, tls } = listen;
+        let Listen { name, address, tls, has_proxy_protocol } = listen;
         let socket = bind(*address).map_err(|error| {
             let flag = match *name {
                 "proxy" => "--listen".to_owned(),
@@ -70,9 +74,10 @@ impl Listener {
             let remedy = if error.kind() == io::ErrorKind::AddrInUse { "stop what uses it, or " } else { "" };
             anyhow!("the {name} listener cannot use {address} ({error}): {remedy}choose another address with {flag}")
         })?;
-        let certificate = tls.as_ref().map(Certificate::load).transpose();
-        let certificate = certificate.map_err(|error| anyhow!("{name}.tls: {error}"))?;
-        Ok(Self { name, address: socket.local_addr()?, certificate, socket })
+        let certificates = (!tls.is_empty()).then(|| Certificates::load(tls)).transpose();
+        let certificates = certificates.map_err(|error| anyhow!("{name}.tls: {error}"))?;
+        let (address, has_proxy_protocol) = (socket.local_addr()?, *has_proxy_protocol);
+        Ok(Self { name, address, certificates, has_proxy_protocol, socket })
     }
 
     /// Accepts on the first seat's thread, until the drain closes.
@@ -89,11 +94,12 @@ impl Listener {
         let socket = TcpListener::from_std(self.socket)?;
         let door = Door {
             tls: self
-                .certificate
+                .certificates
                 .as_ref()
-                .map(Certificate::acceptor)
+                .map(Certificates::acceptor)
                 .transpose()
                 .map_err(io::Error::other)?,
+            has_proxy_protocol: self.has_proxy_protocol,
             config: config.clone(),
             drain: drain.clone(),
             places: budgets.connections(self.name),
@@ -126,6 +132,7 @@ fn bind(address: SocketAddr) -> io::Result<std::net::TcpListener> {
 struct Door<H> {
     seats: Vec<Seat<H>>,
     tls: Option<TlsAcceptor>,
+    has_proxy_protocol: bool,
     config: Live,
     drain: Arc<Drain>,
     places: Arc<Budget>,
@@ -172,7 +179,7 @@ impl<H: Handler> Door<H> {
         let config = self.config.load();
         let (address, task) = (address.ip().to_canonical(), Task::connection());
         let Ok(tab) = self.open_tab(&task, Party::Stranger(address)) else {
-            return self.refuse(stream, &config.doc_url);
+            return self.refuse(stream, &config);
         };
         let seat = self.seats.iter().min_by_key(|seat| seat.load.get());
         let (Some(seat), Ok(stream)) = (seat, stream.into_std()) else { return };
@@ -186,8 +193,8 @@ impl<H: Handler> Door<H> {
             memory: self.memory.clone(),
             tls: self.tls.clone(),
             handler: seat.handler.clone(),
-            limits: config.limits,
-            timeouts: config.timeouts,
+            is_relayed: self.has_proxy_protocol && config.trusts(address),
+            config: self.config.clone(),
             drain: self.drain.clone(),
             unseen,
             ticket: Ticket { gauges, _tab: tab, _drain: self.drain.connections.token() },
@@ -202,23 +209,13 @@ impl<H: Handler> Door<H> {
     }
 
     /// A TLS client is only hung up on: a handshake is the cost that the cap is there to avoid.
-    fn refuse(&self, mut stream: TcpStream, doc_url: &str) {
+    fn refuse(&self, mut stream: TcpStream, config: &Config) {
         self.refused.inc();
         if self.tls.is_some() {
             return;
         }
-        let id = request_id();
-        let id = id.to_str().unwrap_or("");
-        let body = Code::Overloaded
-            .because("Too many connections. Try again.")
-            .into_response(doc_url, id)
-            .into_body();
-        let head = format!(
-            "HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\nretry-after: 1\r\nx-request-id: {id}\r\n\
-             content-type: application/json\r\ncontent-length: {}\r\n\r\n",
-            body.len()
-        );
-        let answer = [head.as_bytes(), &body].concat();
+        let refusal = Code::Overloaded.because("Too many connections. Try again.");
+        let answer = last_response(refusal, &request_id(), config);
         let Ok(permit) = self.refusals.clone().try_acquire_owned() else {
             return drop((&*SockRef::from(&stream)).write(&answer));
         };

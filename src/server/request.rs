@@ -13,9 +13,11 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 use parking_lot::Mutex;
 
 use super::activity::Activity;
+use super::drain::Drain;
+use super::handler::{BoxError, Handler, Peer};
 use super::meter::stream_charge;
 use super::pieces::charged;
-use super::{BoxError, Drain, Handler, Peer, Tab};
+use super::tab::Tab;
 use crate::shares::{Budget, Party, Task};
 
 /// What h2 queues of a response is at most its send buffer and one frame more.

@@ -4,14 +4,20 @@ use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
+use tokio::time::{Instant, Sleep, sleep};
 use tokio_util::either::Either;
 
-use super::Wire;
 use super::activity::Activity;
 use super::drain::Ticket;
 use super::meter::Meter;
+use super::wire::Wire;
+
+/// Some clients shut their side once the request is out, and go on reading. That looks the same as
+/// leaving, so a client counts as gone once nothing has been written to it for this long.
+const HALF_CLOSE_GRACE: Duration = Duration::from_secs(1);
 
 pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
 
@@ -26,6 +32,10 @@ pub(super) struct Socket {
     meter: Option<Meter>,
     is_stalled: bool,
     is_shut: bool,
+    grace: Option<Pin<Box<Sleep>>>,
+    /// The status of hyper's own, empty answer to a head that it could not read. It is held back, so
+    /// that one which says why can be sent.
+    pub withheld: Option<[u8; 3]>,
     _ticket: Ticket,
 }
 
@@ -36,7 +46,23 @@ impl Socket {
         meter: Option<Meter>,
         ticket: Ticket,
     ) -> Self {
-        Self { stream, activity, meter, is_stalled: false, is_shut: false, _ticket: ticket }
+        Self {
+            stream,
+            activity,
+            meter,
+            is_stalled: false,
+            is_shut: false,
+            grace: None,
+            withheld: None,
+            _ticket: ticket,
+        }
+    }
+
+    /// In place of the answer that was withheld.
+    pub async fn answer(mut self, response: &[u8]) -> io::Result<()> {
+        self.withheld = None;
+        self.stream.write_all(response).await?;
+        self.shutdown().await
     }
 
     fn note<T>(&mut self, poll: Poll<T>) -> Poll<T> {
@@ -54,11 +80,16 @@ impl AsyncRead for Socket {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let (Self { stream, activity, meter, .. }, room) = (&mut *self, buffer.remaining());
+        let (Self { stream, activity, meter, grace, .. }, room) = (&mut *self, buffer.remaining());
         if let Some(meter) = meter {
             ready!(meter.before_read(cx, activity, room))?;
         }
         ready!(Pin::new(stream).poll_read(cx, buffer))?;
+        if buffer.remaining() == room && !activity.is_http2 && activity.is_serving() {
+            ready!(
+                grace.get_or_insert_with(|| Box::pin(sleep(HALF_CLOSE_GRACE))).as_mut().poll(cx)
+            );
+        }
         activity.bytes_arrived(room - buffer.remaining());
         Poll::Ready(Ok(()))
     }
@@ -72,6 +103,13 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
+        if !self.activity.is_http2 && !self.activity.owes_answer() && self.withheld.is_none() {
+            self.withheld = bytes.get("HTTP/1.1 ".len()..).and_then(<[u8]>::first_chunk).copied();
+            return Poll::Ready(Ok(bytes.len()));
+        }
+        if let Some(grace) = &mut self.grace {
+            grace.as_mut().reset(Instant::now() + HALF_CLOSE_GRACE);
+        }
         if let Some(meter) = &mut self.meter {
             meter.before_write(bytes.len())?;
         }
@@ -80,6 +118,11 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.activity.flushed();
+        // With the answer out, there is no reason to wait any longer.
+        if !self.activity.owes_answer() && self.grace.take().is_some() {
+            cx.waker().wake_by_ref();
+        }
         let poll = Pin::new(&mut self.stream).poll_flush(cx);
         self.note(poll)
     }
@@ -87,6 +130,9 @@ impl AsyncWrite for Socket {
     /// Goes on reading until the client closes too. Closing on the unread rest of a refused
     /// request would reset the connection, and the client might never see the refusal.
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if self.withheld.is_some() {
+            return Poll::Ready(Ok(()));
+        }
         if !self.is_shut {
             let poll = Pin::new(&mut self.stream).poll_shutdown(cx);
             ready!(self.note(poll))?;

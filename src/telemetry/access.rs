@@ -29,6 +29,8 @@ pub struct Access {
     pub tenant_id: Option<String>,
     pub key_id: Option<String>,
     pub trace_id: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub proxy_request_id: Option<String>,
 }
 
 impl Access {
@@ -48,6 +50,7 @@ impl Access {
             tenant_id: None,
             key_id: None,
             trace_id,
+            proxy_request_id: None,
         }
     }
 }

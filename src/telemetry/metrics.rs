@@ -63,6 +63,7 @@ metrics! {
     upstream_seconds: Histogram, [], "From that decision to the upstream's response head.";
     upstream_retries_total: IntCounter, [], "Requests sent again on another connection.";
     upstream_connect_errors_total: IntCounter, [], "Failed connection attempts.";
+    upstream_errors_total: IntCounterVec, ["upstream", "cause"], "Requests that an upstream failed.";
     connections: IntGaugeVec, ["listener"], "Open client connections.";
     worker_connections: IntGaugeVec, ["worker"], "Open client connections on each worker.";
     connections_refused_total: IntCounterVec, ["listener"], "Connections turned away at the cap.";

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 
 use bytes::Bytes;
-use http::{HeaderName, HeaderValue};
+use http::{HeaderMap, HeaderName, HeaderValue};
 
 pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
@@ -20,6 +20,15 @@ pub fn request_id() -> HeaderValue {
         ids.split_to(LENGTH)
     });
     HeaderValue::from_maybe_shared(id).unwrap_or(HeaderValue::from_static("req_"))
+}
+
+/// Another proxy's id for a request, unless it is too odd or long to be one.
+pub fn foreign_request_id(headers: &HeaderMap) -> Option<HeaderValue> {
+    let is_id = |id: &&HeaderValue| {
+        (1..=200).contains(&id.len()) && id.as_bytes().iter().all(u8::is_ascii_graphic)
+    };
+    // The last is the nearest proxy's.
+    headers.get_all(REQUEST_ID).iter().next_back().filter(is_id).cloned()
 }
 
 fn block() -> Bytes {

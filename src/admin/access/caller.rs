@@ -12,7 +12,7 @@ use crate::cache::KeyCache;
 use crate::config::Live;
 use crate::error::{ApiError, ApiResult, Code};
 use crate::keys::{Digest, KEYS_READ, KEYS_WRITE, Principal, Reach, Tenant, TenantId, Time};
-use crate::policy::{admit, bearer_token, check_alive, is_key_management, single_header};
+use crate::policy::{KeySources, admit, check_alive, single_header};
 use crate::shares::Party;
 use crate::store::{Store, record};
 use crate::usage::Recorder;
@@ -69,7 +69,8 @@ impl Reception {
         entrance: Entrance,
     ) -> ApiResult<Caller> {
         let longest_key = self.config.load().limits.token;
-        let token = bearer_token(headers, LONGEST_TOKEN.max(longest_key))?;
+        let token =
+            &*KeySources::BEARER.find(headers, "", false, LONGEST_TOKEN.max(longest_key))?;
         let digest = Digest::of(token);
         if entrance == Entrance::Admin
             && let Some(actor) = self.operator(token, &digest).await?
@@ -78,7 +79,7 @@ impl Reception {
             return Ok(Caller { key: None, address, actor, tenant, reseller: None, reach });
         }
 
-        bearer_token(headers, longest_key)?;
+        KeySources::BEARER.find(headers, "", false, longest_key)?;
         let (principal, now) = (self.cache.find_token(&digest, token, address).await?, Time::now());
         check_alive(&principal, now)?;
         self.recorder.touch(principal.clone(), now);
@@ -152,7 +153,10 @@ impl Caller {
         if path.starts_with("/operator/") {
             return Err(Code::InsufficientScope.because("This route is for the operator only."));
         }
-        if !is_key_management(path) {
+        if !matches!(
+            path.strip_prefix("/v1/").and_then(|rest| rest.split('/').next()),
+            Some("keys" | "roles")
+        ) {
             return Err(Code::NotFound.because("No route matches this path."));
         }
         check_manager(key, self.address, is_write)

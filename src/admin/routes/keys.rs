@@ -23,9 +23,12 @@ use crate::store::{Change, Scan, index, record};
     responses((status = 201, body = KeyView, description = "The key, with its secret")))]
 pub async fn create_key(call: Call) -> ApiResult<Reply> {
     call.expect_query(&[])?;
-    let (tenant, reach, new) = (call.caller.tenant()?, &call.caller.reach, call.json::<NewKey>()?);
+    let (call, tenant, reach) = (&call, call.caller.tenant()?, &call.caller.reach);
+    let mut new: NewKey = call.json()?;
+    let role_id = call.take_custom_role(&mut new).await?;
     let secret = &Secret::generate(new.kind(), new.mode(reach));
-    let key = &call.admin.draft(&new, tenant, reach, &Credential::Secret(secret))?;
+    let key =
+        &Key { role_id, ..call.admin.draft(&new, tenant, reach, &Credential::Secret(secret))? };
     if let Some(text) = &new.expires_at {
         fields::expiry(text, key.created_at)?;
     }
@@ -34,6 +37,9 @@ pub async fn create_key(call: Call) -> ApiResult<Reply> {
         Box::pin(async move {
             let mut key = Key { created_at: transaction.now, ..key.clone() };
             transaction.claim_name(tenant, &key.name).await?;
+            if let Some(role) = &key.role_id {
+                call.hold_role(transaction, "role", role).await?;
+            }
             transaction.add_key(&mut key, None);
             Ok(Reply::created(KeyView::new(key, None).with_secret(secret)))
         })
@@ -268,8 +274,17 @@ struct CallerView {
     /// The scopes that keys and roles can be given.
     scopes: Vec<String>,
     publishable_scopes: Vec<String>,
+    /// What `role` can be when a key is made.
+    presets: Vec<PresetView>,
     /// Whether retrievable keys and the second factor are available.
     sealing: bool,
+}
+
+#[derive(Serialize, ToSchema)]
+#[schema(as = Preset)]
+struct PresetView {
+    name: String,
+    scopes: Vec<String>,
 }
 
 /// Describe the caller, and what it can grant
@@ -284,6 +299,9 @@ pub async fn get_caller(call: Call) -> ApiResult<Reply> {
         key_id: caller.key.as_ref().map(|key| key.key()),
         mode: caller.reach.modes()[0],
         workspace_id: caller.reach.workspace.clone(),
+        presets: (catalog.useful_presets().into_iter())
+            .map(|(name, scopes)| PresetView { name: name.to_owned(), scopes })
+            .collect(),
         scopes: catalog.grantable,
         publishable_scopes: catalog.publishable,
         sealing: call.admin.sealer().is_some(),

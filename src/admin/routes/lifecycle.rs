@@ -63,7 +63,8 @@ impl KeyChanges {
                     "This key's scopes come from the role {role}. Change the role, or take it off the key first."
                 )));
             }
-            (key.scopes, key.role) = (fields::scopes(&scopes, key.kind, catalog)?, None);
+            key.scopes = fields::scopes(&scopes, key.kind, catalog)?;
+            (key.role, key.own_preset) = (None, None);
         }
         set(&mut key.expires_at, &self.expires_at, |text| fields::expiry(text, now))?;
         set(&mut key.ip_allowlist, &self.ip_allowlist, |given| fields::allowlist(given))?;

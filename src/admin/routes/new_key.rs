@@ -18,8 +18,10 @@ pub struct NewKey {
     /// Unique among the tenant's active keys.
     #[schema(required, value_type = String, min_length = 3, max_length = 60)]
     pub name: Option<String>,
-    /// Exactly one of `role` and `scopes`.
-    pub role: Option<Preset>,
+    /// A preset, as `GET /v1/keys/self` lists them, or a custom role's name or id. Exactly one of
+    /// `role` and `scopes`.
+    #[schema(example = "read_only")]
+    pub role: Option<String>,
     pub scopes: Option<Vec<String>>,
     pub mode: Option<Mode>,
     pub r#type: Option<KeyType>,
@@ -54,7 +56,7 @@ impl NewKey {
     }
 
     fn scopes(&self, catalog: &Catalog) -> ApiResult<Vec<String>> {
-        match (self.role, &self.scopes) {
+        match (&self.role, &self.scopes) {
             (None, None) => {
                 Err(Code::MissingParameter.because("One of `role` and `scopes` is required."))
             }
@@ -66,9 +68,15 @@ impl NewKey {
                 "role",
                 format!("a {} key takes explicit `scopes` only", self.kind().name()),
             )),
-            (Some(role), None) => Some(catalog.expand(role))
-                .filter(|scopes| !scopes.is_empty())
-                .ok_or_else(|| invalid("role", "gives no scope in this gateway's catalogue")),
+            (Some(role), None) => catalog.preset(role).ok_or_else(|| {
+                let names: Vec<_> =
+                    catalog.useful_presets().into_iter().map(|(name, _)| name).collect();
+                let fault = match Preset::named(role) {
+                    Some(_) => "gives no scope in this gateway's catalogue",
+                    None => "is neither a preset nor a custom role",
+                };
+                invalid("role", format!("{fault}; the presets are: {}", names.join(", ")))
+            }),
         }
     }
 }
@@ -100,7 +108,8 @@ impl Admin {
             scopes: new.scopes(catalog)?,
             status: Status::Active,
             created_at: Time::now(),
-            role: new.role,
+            role: new.role.as_deref().and_then(Preset::named),
+            own_preset: new.role.clone().filter(|name| Preset::named(name).is_none()),
             role_id: None,
             workspace_id: new.workspace_id.clone().or_else(|| reach.workspace.clone()),
             revoked_at: None,

@@ -5,6 +5,7 @@ use utoipa::ToSchema;
 
 use super::fields::{self, Patch, not_null, patch};
 use super::lifecycle::working;
+use super::new_key::NewKey;
 use super::views::{KeyView, RoleView};
 use crate::admin::change::reply::Reply;
 use crate::admin::change::transaction::Transaction;
@@ -64,6 +65,41 @@ impl Call {
     async fn role(&self, id: &RoleId) -> ApiResult<Option<Role>> {
         let role: Option<Role> = self.admin.store.get(&record::role(id.as_str())).await?;
         Ok(role.filter(|role| role.tenant_id.is_none() || role.tenant_id == self.caller.tenant))
+    }
+
+    /// Fails unless the role exists, and makes the commit fail if it is deleted meanwhile.
+    pub async fn hold_role(
+        &self,
+        transaction: &mut Transaction<'_>,
+        field: &str,
+        id: &RoleId,
+    ) -> ApiResult<()> {
+        let role = async || self.role(id).await?.ok_or_else(|| invalid(field, "no such role"));
+        // Only a global role makes this race with other tenants.
+        if role().await?.tenant_id.is_none() {
+            transaction.guard_global_roles().await?;
+            role().await?;
+        }
+        Ok(())
+    }
+
+    /// If a new key's `role` is no preset but a custom role's name or id, puts the role's scopes in
+    /// its place.
+    pub async fn take_custom_role(&self, new: &mut NewKey) -> ApiResult<Option<RoleId>> {
+        let is_custom = |name: &&String| self.admin.config().policy.catalog.preset(name).is_none();
+        let is_plain = new.scopes.is_none() && new.kind() == KeyType::Secret;
+        let Some(name) = new.role.as_ref().filter(|_| is_plain).filter(is_custom) else {
+            return Ok(None);
+        };
+        let names =
+            [self.caller.tenant.as_ref(), None].map(|owner| record::role_name(owner, name.trim()));
+        let named: Vec<Option<RoleId>> = self.admin.store.get_many(&names).await?;
+        let Some(id) = named.into_iter().flatten().next().or(name.parse().ok()) else {
+            return Ok(None);
+        };
+        let Some(role) = self.role(&id).await? else { return Ok(None) };
+        (new.role, new.scopes) = (None, Some(role.scopes));
+        Ok(Some(id))
     }
 
     async fn role_in_path(&self) -> ApiResult<Role> {
@@ -214,13 +250,7 @@ async fn set_role(call: &Call, id: Option<&RoleId>) -> ApiResult<Reply> {
                         format!("a {} key takes explicit scopes only", key.kind.name()),
                     ));
                 }
-                let role =
-                    async || call.role(id).await?.ok_or_else(|| invalid("role_id", "no such role"));
-                // Only a global role makes this race with other tenants.
-                if role().await?.tenant_id.is_none() {
-                    transaction.guard_global_roles().await?;
-                    role().await?;
-                }
+                call.hold_role(transaction, "role_id", id).await?;
             }
             call.save(transaction, &old, Some(&key), EventType::KeyUpdated).await?;
             Ok(Reply::ok(call.view(key).await))

@@ -82,7 +82,7 @@ pub async fn create_tenant(call: Call) -> ApiResult<Reply> {
     let secret = &Secret::generate(KeyType::Secret, Mode::Live);
     let first = NewKey {
         name: Some("Initial admin key".into()),
-        role: Some(Preset::Admin),
+        role: Some(Preset::Admin.name().to_owned()),
         ..NewKey::default()
     };
     let key = &call.admin.draft(&first, id, &Reach::default(), &Credential::Secret(secret))?;

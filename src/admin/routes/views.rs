@@ -7,8 +7,8 @@ use utoipa::ToSchema;
 
 use crate::keys::time::show_seconds;
 use crate::keys::{
-    Key, KeyId, KeyType, Mode, Preset, Rate, ResellerId, Role, RoleId, Secret, Status, Tenant,
-    TenantId, Time, Timestamp, WorkspaceId,
+    Key, KeyId, KeyType, Mode, Rate, ResellerId, Role, RoleId, Secret, Status, Tenant, TenantId,
+    Time, Timestamp, WorkspaceId,
 };
 
 #[derive(Serialize, ToSchema)]
@@ -36,7 +36,7 @@ pub struct KeyView {
     r#type: KeyType,
     /// The preset that the scopes came from.
     #[schema(required)]
-    role: Option<Preset>,
+    role: Option<String>,
     scopes: Vec<String>,
     /// A custom role, whose scopes apply instead.
     #[schema(required)]
@@ -77,12 +77,12 @@ pub struct KeyView {
 impl KeyView {
     pub fn new(key: Key, last_used: Option<Time>) -> Self {
         Self {
+            role: key.preset().map(str::to_owned),
             id: key.id,
             object: "api_key",
             name: key.name,
             mode: key.mode,
             r#type: key.kind,
-            role: key.role,
             scopes: key.scopes,
             role_id: key.role_id,
             workspace_id: key.workspace_id,

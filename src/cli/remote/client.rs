@@ -18,7 +18,7 @@ use super::output::{ask, remark};
 const PAGE: usize = 100;
 const LONGEST_DOWNLOAD: Duration = Duration::from_secs(6 * 3600);
 
-#[derive(Args)]
+#[derive(Args, Default)]
 pub(in crate::cli) struct Paging {
     /// Stop after this many [default: all]
     #[arg(long, value_name = "N")]

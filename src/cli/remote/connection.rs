@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use clap::Args;
 use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderValue};
-use reqwest::{Certificate, ClientBuilder, redirect};
+use reqwest::{ClientBuilder, redirect};
 use secrecy::{ExposeSecret, SecretString};
 use url::{Host, Url};
 
@@ -85,7 +85,7 @@ impl Connection {
         Ok(match &self.ca {
             // Plain HTTP must work in an image that has no system roots to load.
             _ if url.scheme() == "http" => builder.tls_certs_only([]),
-            Some(file) => builder.tls_certs_only(roots(file)?),
+            Some(file) => builder.tls_backend_preconfigured(trusting(file)?),
             None => builder,
         })
     }
@@ -138,12 +138,14 @@ pub(super) fn header(source: &str, text: &str) -> Result<HeaderValue, Failure> {
     Ok(value)
 }
 
-fn roots(file: &Path) -> Result<Vec<Certificate>, Failure> {
+fn trusting(file: &Path) -> Result<rustls::ClientConfig, Failure> {
     let name = file.display();
     let pem = std::fs::read(file)
         .map_err(|error| Failure::usage(format!("cannot read {name}: {error}")))?;
-    let roots = Certificate::from_pem_bundle(&pem).ok().filter(|roots| !roots.is_empty());
-    roots.ok_or_else(|| Failure::usage(format!("{name} holds no PEM certificate")))
+    let builder = crate::config::tls::client_trusting(&pem);
+    let builder =
+        builder.map_err(|_| Failure::usage(format!("{name} holds no PEM certificate")))?;
+    Ok(builder.with_no_client_auth())
 }
 
 fn is_loopback(url: &Url) -> bool {

@@ -14,8 +14,8 @@ use crate::server::{BoxError, Stream, Wire};
 const OUT_OF_DESCRIPTORS: [i32; 2] = [23, 24];
 
 impl Pool {
-    /// `None` if it fails, and the address is then set aside.
-    pub(super) async fn connect(&self, peer: PeerId, is_http2: bool) -> Option<Link> {
+    /// If it fails, the address is set aside.
+    pub(super) async fn connect(&self, peer: PeerId, is_http2: bool) -> Result<Link, BoxError> {
         let connect = async {
             let _turn = if is_http2 { Some(self.dialing(peer).lock_owned().await) } else { None };
             if let Some(link) = is_http2.then(|| self.shared_link(peer)).flatten() {
@@ -24,7 +24,7 @@ impl Pool {
             self.open(peer, is_http2).await.inspect(|link| self.connected(peer, link))
         };
         let link = tokio::time::timeout(self.spec.connect_timeout, connect).await;
-        let failed = |error: BoxError| {
+        let failed = |error: &BoxError| {
             self.metrics.upstream_connect_errors_total.inc();
             let code =
                 error.downcast_ref::<std::io::Error>().and_then(std::io::Error::raw_os_error);
@@ -38,7 +38,7 @@ impl Pool {
                 );
             }
         };
-        link.unwrap_or_else(|_| Err("no answer within connect_timeout".into())).map_err(failed).ok()
+        link.unwrap_or_else(|_| Err("no answer within connect_timeout".into())).inspect_err(failed)
     }
 
     async fn open(&self, peer: PeerId, is_http2: bool) -> Result<Link, BoxError> {

@@ -9,12 +9,15 @@ use hyper::client::conn::http1::{Builder, SendRequest};
 use hyper_util::rt::TokioIo;
 use tokio::time::Sleep;
 
-use super::Outbound;
+use super::listening::Listening;
+use super::outbound::Outbound;
 use super::pool::PeerId;
 use crate::server::Stream;
 
 /// Bounds a response's head, and each of the connection's two buffers.
 const BUFFER: usize = 128 << 10;
+/// In a response. Cookies and links can pass hyper's default of 100.
+const MOST_HEADERS: usize = 1000;
 
 pub(super) struct Http1 {
     pub sender: SendRequest<Outbound>,
@@ -33,7 +36,10 @@ impl Http1 {
         let (sender, driver) = Builder::new()
             .writev(false)
             .max_buf_size(BUFFER)
-            .handshake(TokioIo::new(stream))
+            .max_headers(MOST_HEADERS)
+            .allow_spaces_after_header_name_in_responses(true)
+            .allow_obsolete_multiline_headers_in_responses(true)
+            .handshake(TokioIo::new(Listening(stream)))
             .await?;
         let now = Instant::now();
         let timer = Box::pin(tokio::time::sleep_until(now.into()));

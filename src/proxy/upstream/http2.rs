@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use hyper::client::conn::http2::{Builder, SendRequest};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 
-use super::Outbound;
+use super::outbound::Outbound;
 use crate::server::Stream;
 
 /// Finds dead peers. Less often than every five minutes, or gRPC servers hang up on the pings.

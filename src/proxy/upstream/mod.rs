@@ -8,20 +8,16 @@ mod connect;
 mod hold;
 mod http1;
 mod http2;
+mod listening;
 mod outbound;
 mod pool;
 mod reply;
 mod send;
 mod silence;
-
-use futures_util::future::BoxFuture;
+mod trouble;
 
 pub use self::hold::{Hold, Room};
-pub use self::outbound::Outbound;
+pub use self::outbound::{Outbound, Watch};
 pub use self::pool::Pool;
 pub use self::reply::Reply;
-pub use self::send::Outgoing;
-use crate::error::ApiError;
-
-/// Completes, with the reason, when a stream has to end.
-pub type Watch = BoxFuture<'static, ApiError>;
+pub use self::send::{Outgoing, RefusedEarly};

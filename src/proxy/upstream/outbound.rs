@@ -6,12 +6,15 @@ use std::task::{Context, Poll, ready};
 use std::time::Instant;
 
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use parking_lot::Mutex;
 
-use super::Watch;
 use crate::error::{ApiError, Code};
 use crate::server::{BoxError, next_piece};
+
+/// Completes, with the reason, when a stream has to end.
+pub type Watch = BoxFuture<'static, ApiError>;
 
 pub enum Outbound {
     Whole(Bytes),
@@ -30,6 +33,7 @@ pub(super) type Progress = Mutex<UploadState>;
 pub(super) struct UploadState {
     pub moved: Instant,
     pub awaits_client: bool,
+    pub is_complete: bool,
     /// Set when the upload failed on the client's side.
     pub fault: Option<ApiError>,
 }
@@ -42,6 +46,7 @@ impl Outbound {
         let progress = Arc::new(Mutex::new(UploadState {
             moved: Instant::now(),
             awaits_client: false,
+            is_complete: false,
             fault: None,
         }));
         Self::Stream(Box::new(Upload { body, progress, watch: None }))
@@ -91,7 +96,9 @@ impl Upload {
                     );
                 }
                 frame => {
-                    self.progress.lock().moved = Instant::now();
+                    let mut progress = self.progress.lock();
+                    progress.moved = Instant::now();
+                    progress.is_complete = frame.is_none() || self.body.is_end_stream();
                     return Poll::Ready(frame.map(|frame| frame.map_err(Into::into)));
                 }
             }

@@ -10,6 +10,7 @@ use tokio::runtime::Handle;
 use super::hold::Room;
 use super::http1::Http1;
 use super::http2::Http2;
+use super::trouble::{self, Cause};
 use crate::config::{Address, Upstream};
 use crate::telemetry::Metrics;
 
@@ -40,6 +41,8 @@ struct Peer {
 struct Peers {
     all: Vec<Peer>,
     turn: usize,
+    /// Why the latest lookup that failed did.
+    unresolved: Option<String>,
 }
 
 pub(super) enum Link {
@@ -63,6 +66,7 @@ impl Pool {
         metrics: Arc<Metrics>,
         runtime: &Handle,
     ) -> Arc<Self> {
+        trouble::start_counting(&spec, &metrics);
         let (peers, resolved) = Default::default();
         let pool = Arc::new(Self { spec, room, peers, resolved, metrics });
         runtime.spawn(Self::keep_up(Arc::downgrade(&pool)));
@@ -98,13 +102,14 @@ impl Pool {
                 Address::Unix(_) => vec![None],
                 Address::Tcp(host, port) => {
                     let lookup = tokio::net::lookup_host((host.as_str(), *port));
-                    let Ok(Ok(addresses)) =
-                        tokio::time::timeout(self.spec.connect_timeout, lookup).await
-                    else {
-                        tracing::debug!(upstream = self.spec.name, host, "cannot resolve");
-                        continue;
-                    };
-                    addresses.map(Some).collect()
+                    let found = tokio::time::timeout(self.spec.connect_timeout, lookup).await;
+                    match found.unwrap_or_else(|_| Err(std::io::ErrorKind::TimedOut.into())) {
+                        Ok(addresses) => addresses.map(Some).collect(),
+                        Err(error) => {
+                            self.peers.lock().unresolved = Some(format!("{host}: {error}"));
+                            continue;
+                        }
+                    }
                 }
             };
             if addresses.is_empty() {
@@ -132,7 +137,7 @@ impl Pool {
         is_http2: bool,
         failed: &[PeerId],
     ) -> Option<(PeerId, Option<Link>)> {
-        let Peers { all, turn } = &mut *self.peers.lock();
+        let Peers { all, turn, .. } = &mut *self.peers.lock();
         let start = if *turn + 1 < all.len() { *turn + 1 } else { 0 };
         let mut untried =
             (start..all.len()).chain(0..start).filter(|at| !failed.contains(&all[*at].id));
@@ -146,6 +151,14 @@ impl Pool {
             return Some((peer.id, None));
         }
         Some((peer.id, if is_http2 { peer.shared(now) } else { peer.idle.pop().map(Link::Http1) }))
+    }
+
+    pub(super) fn unresolved(&self) -> Option<String> {
+        self.peers.lock().unresolved.clone()
+    }
+
+    pub(super) fn report(&self, cause: Cause, detail: &dyn std::fmt::Display) {
+        trouble::report(&self.spec, &self.metrics, cause, detail);
     }
 
     fn with_peer<T>(&self, id: PeerId, action: impl FnOnce(&mut Peer) -> T) -> Option<T> {

@@ -12,8 +12,10 @@ use tokio::time::Sleep;
 use super::hold::Hold;
 use super::http1::Http1;
 use super::http2::{Http2, STREAM_WINDOW};
+use super::outbound::Watch;
+use super::pool::Pool;
 use super::silence::Silence;
-use super::{Pool, Watch};
+use super::trouble::{Cause, Chain};
 use crate::error::ApiResult;
 use crate::server::{BoxError, next_piece};
 
@@ -28,7 +30,7 @@ enum Kind {
 
 pub(super) enum Source {
     Http1(Box<Http1>, Arc<Pool>),
-    Http2 { timer: Pin<Box<Sleep>>, _place: Http2 },
+    Http2 { timer: Pin<Box<Sleep>>, _place: Http2, pool: Arc<Pool> },
 }
 
 struct Relay {
@@ -112,6 +114,11 @@ fn poll_arrived(body: &mut Incoming) -> Polled {
 }
 
 impl Source {
+    fn pool(&self) -> &Pool {
+        let (Self::Http1(_, pool) | Self::Http2 { pool, .. }) = self;
+        pool
+    }
+
     fn release(self) {
         if let Self::Http1(connection, pool) = self {
             pool.release(connection);
@@ -195,6 +202,11 @@ impl Body for Reply {
             return last;
         }
         let polled = relay.poll(cx);
+        if let Poll::Ready(Some(Err(error))) = &polled
+            && relay.silence.upload_fault().is_none()
+        {
+            relay.source.pool().report(Cause::CutShort, &Chain(&**error));
+        }
         if let Err(refusal) = relay.charge(&polled) {
             *self = Self::whole(Bytes::new());
             return Poll::Ready(Some(Err(refusal.message().into())));

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use http::header::{CONTENT_LENGTH, COOKIE, HOST, TRANSFER_ENCODING};
 use http::request::Parts;
-use http::uri::{Authority, Scheme};
+use http::uri::{Authority, PathAndQuery, Scheme};
 use http::{HeaderMap, HeaderValue, Request, Response, Uri, Version};
 use hyper::body::{Body, Incoming};
 use hyper::client::conn::TrySendError;
@@ -16,11 +16,14 @@ use hyper::client::conn::TrySendError;
 use super::hold::Hold;
 use super::http1::{Http1, poll_quietly};
 use super::http2::Http2;
+use super::outbound::Outbound;
 use super::pool::{Link, PeerId, Pool};
-use super::reply::Source;
+use super::reply::{Reply, Source};
 use super::silence::Silence;
-use super::{Outbound, Reply};
+use super::trouble::{Cause, Chain};
+use crate::config::Endpoint;
 use crate::error::{ApiError, ApiResult, Code};
+use crate::policy::remove_spellings;
 
 /// Connections tried for one request.
 const MOST_ATTEMPTS: usize = 8;
@@ -46,15 +49,19 @@ pub struct Outgoing<'a> {
     pub now: Instant,
 }
 
+/// Marks a refusal that came before the client had sent all of its body.
+#[derive(Clone)]
+pub struct RefusedEarly;
+
 enum Failure {
     /// None of it was written.
     Unsent(Box<Request<Outbound>>),
     /// The upstream declares that it did not act on it.
     Refused,
     /// The connection died without an answer.
-    Broken,
+    Broken(hyper::Error),
     /// The upstream answered, but not with a response.
-    Garbled,
+    Garbled(hyper::Error),
     Silent,
     Client(ApiError),
 }
@@ -65,7 +72,7 @@ impl Pool {
         let silence = Silence { patience: outgoing.patience, upload: outgoing.body.progress() };
         let is_replayable = silence.upload.is_none() && outgoing.head.method.is_idempotent();
         let mut replays = if is_replayable { MOST_REPLAYS } else { 0 };
-        let mut failed = Vec::new();
+        let (mut failed, mut last_fault) = (Vec::new(), None);
         let mut is_retry = false;
         for attempt in 0..MOST_ATTEMPTS {
             let (peer, link) = match self.next(outgoing.now, is_http2, &failed) {
@@ -84,7 +91,7 @@ impl Pool {
                 None => {
                     let link = Box::pin(self.connect(peer, is_http2)).await;
                     outgoing.now = Instant::now();
-                    let Some(link) = link else {
+                    let Ok(link) = link.map_err(|fault| last_fault = Some(fault)) else {
                         failed.push(peer);
                         continue;
                     };
@@ -94,7 +101,7 @@ impl Pool {
 
             // An upstream may close an idle connection just as it is reused; HTTP/2 may refuse a stream.
             let keeps_copy = replays > 0 || (is_http2 && silence.upload.is_none());
-            let request = self.request(outgoing, peer, is_http2, keeps_copy);
+            let request = self.request(outgoing, peer, is_http2, keeps_copy)?;
             let result = match link {
                 Link::Http1(mut connection) => {
                     outgoing.hold.at_least(connection.bytes)?;
@@ -105,15 +112,22 @@ impl Pool {
             };
             // It accepts and then hangs up, as a sidecar does whose service is down. Not on a
             // replay, or one request that crashes its handler would take every address out.
-            if is_fresh && !is_retry && matches!(result, Err(Failure::Broken)) {
+            if is_fresh && !is_retry && matches!(result, Err(Failure::Broken(_))) {
                 self.set_aside(peer);
             }
             match result {
-                Ok((response, source)) => {
+                Ok((mut response, source)) => {
+                    if response.status().as_u16() >= 400 && silence.is_uploading() {
+                        response.extensions_mut().insert(RefusedEarly);
+                    }
                     return Ok(response
                         .map(|body| Reply::relay(body, source, silence, &mut outgoing.hold)));
                 }
                 Err(Failure::Silent) => {
+                    self.report(
+                        Cause::Timeout,
+                        &format_args!("no answer within {:?}", outgoing.patience),
+                    );
                     return Err(
                         Code::UpstreamTimeout.because("The upstream did not answer in time.")
                     );
@@ -123,15 +137,25 @@ impl Pool {
                     (outgoing.head.headers, outgoing.body) = (head.headers, body);
                 }
                 Err(Failure::Refused) if keeps_copy => {}
-                Err(Failure::Broken) if replays > 0 => replays -= 1,
+                Err(Failure::Broken(_)) if replays > 0 => replays -= 1,
                 Err(Failure::Client(fault)) => return Err(fault),
-                Err(_) => {
+                Err(failure) => {
+                    match failure {
+                        Failure::Garbled(error) => self.report(Cause::Invalid, &Chain(&error)),
+                        Failure::Broken(error) => self.report(Cause::Closed, &Chain(&error)),
+                        _ => self.report(Cause::Closed, &"it refused the stream"),
+                    }
                     return Err(Code::UpstreamUnavailable
                         .because("The upstream closed the connection without a valid answer."));
                 }
             }
             (is_retry, outgoing.now) = (true, Instant::now());
             self.metrics.upstream_retries_total.inc();
+        }
+        match (&last_fault, self.unresolved()) {
+            (Some(fault), _) => self.report(Cause::Connect, fault),
+            (None, Some(fault)) if !is_retry => self.report(Cause::Resolve, &fault),
+            (None, _) => self.report(Cause::Closed, &"it closed each connection as it was used"),
         }
         Err(Code::UpstreamUnavailable.because("The upstream cannot be reached."))
     }
@@ -142,9 +166,12 @@ impl Pool {
         peer: PeerId,
         is_http2: bool,
         keeps_copy: bool,
-    ) -> Request<Outbound> {
+    ) -> ApiResult<Request<Outbound>> {
         let endpoint = &self.spec.endpoints[peer.endpoint];
-        let host = outgoing.host.filter(|_| self.spec.preserve_host).unwrap_or(&endpoint.authority);
+        let path = below_base(endpoint, &outgoing.head.uri)?;
+        let host =
+            self.spec.headers.get(HOST).or(outgoing.host.filter(|_| self.spec.preserve_host));
+        let host = host.unwrap_or(&endpoint.authority);
         let head = &mut *outgoing.head;
         let mut request = Request::new(outgoing.body.take());
         let mut headers =
@@ -157,8 +184,12 @@ impl Pool {
             headers.extend(head.headers.drain());
         }
         (outgoing.stamp)(&mut headers);
+        for (name, value) in &self.spec.headers {
+            remove_spellings(&mut headers, name);
+            headers.insert(name, value.clone());
+        }
         let mut target = http::uri::Parts::default();
-        target.path_and_query = head.uri.path_and_query().cloned();
+        target.path_and_query = Some(path);
         if is_http2 {
             headers.remove(HOST);
             target.scheme =
@@ -180,7 +211,7 @@ impl Pool {
         *request.method_mut() = head.method.clone();
         *request.uri_mut() = Uri::from_parts(target).unwrap_or_default();
         *request.headers_mut() = headers;
-        request
+        Ok(request)
     }
 
     async fn send_http1(
@@ -208,7 +239,7 @@ impl Pool {
     }
 
     async fn send_http2(
-        &self,
+        self: &Arc<Self>,
         peer: PeerId,
         mut link: Http2,
         request: Request<Outbound>,
@@ -223,10 +254,24 @@ impl Pool {
             poll => poll.map_err(|error| classify(error, silence)),
         });
         let response = response.await;
-        if !matches!(response, Ok(_) | Err(Failure::Garbled | Failure::Client(_))) {
+        if !matches!(response, Ok(_) | Err(Failure::Garbled(_) | Failure::Client(_))) {
             self.forget(peer, &link);
         }
-        Ok((response?, Source::Http2 { timer, _place: link }))
+        Ok((response?, Source::Http2 { timer, _place: link, pool: self.clone() }))
+    }
+}
+
+/// No path that has a dot segment, in any spelling, gets this far, so none can climb out.
+fn below_base(endpoint: &Endpoint, uri: &Uri) -> ApiResult<PathAndQuery> {
+    match uri.path_and_query() {
+        Some(target) if endpoint.base_path.is_empty() => Ok(target.clone()),
+        _ => {
+            let query = uri.query().map_or([""; 2], |query| ["?", query]);
+            let target = [&endpoint.base_path, uri.path(), query[0], query[1]].concat();
+            target
+                .try_into()
+                .map_err(|_| Code::UriTooLong.because("The path and query are too long."))
+        }
     }
 }
 
@@ -239,7 +284,6 @@ fn classify(mut error: TrySendError<Request<Outbound>>, silence: &Silence) -> Fa
         return Failure::Unsent(Box::new(request));
     }
     let error = error.into_error();
-    tracing::debug!("an upstream connection failed: {error:?}");
     let cause =
         std::error::Error::source(&error).and_then(|cause| cause.downcast_ref::<h2::Error>());
     // Streams after the last one that a GOAWAY names were never looked at.
@@ -248,9 +292,9 @@ fn classify(mut error: TrySendError<Request<Outbound>>, silence: &Silence) -> Fa
         Some((true, Some(h2::Reason::NO_ERROR)) | (false, Some(h2::Reason::REFUSED_STREAM))) => {
             Failure::Refused
         }
-        Some((false, Some(_))) => Failure::Garbled,
-        _ if error.is_parse() => Failure::Garbled,
-        _ => Failure::Broken,
+        Some((false, Some(_))) => Failure::Garbled(error),
+        _ if error.is_parse() => Failure::Garbled(error),
+        _ => Failure::Broken(error),
     }
 }
 

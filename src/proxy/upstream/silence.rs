@@ -27,6 +27,10 @@ impl Silence {
         false
     }
 
+    pub fn is_uploading(&self) -> bool {
+        self.upload.as_ref().is_some_and(|upload| !upload.lock().is_complete)
+    }
+
     /// Why the upload failed on the client's side, if it did.
     pub fn upload_fault(&self) -> Option<ApiError> {
         self.upload.as_ref()?.lock().fault.clone()

@@ -17,7 +17,7 @@ pub(in crate::cli) struct NewKey {
     /// Unique among the tenant's active keys
     #[arg(long)]
     name: String,
-    /// A preset: read_only, ingest, operate or admin
+    /// A preset such as read_only, or a custom role's name; `keys self` lists the presets
     #[arg(long)]
     role: Option<String>,
     /// Which of the tenant's data it works on

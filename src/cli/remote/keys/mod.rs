@@ -46,6 +46,9 @@ pub(in crate::cli) enum Action {
         #[command(flatten)]
         paging: Paging,
     },
+    /// Show who is calling, and the scopes and presets that a key can have
+    #[command(name = "self")]
+    Caller,
     /// Show one key
     Show { id: String },
     /// Change a key; each flag replaces the whole of its setting
@@ -161,6 +164,7 @@ impl Action {
                 let call = call.query("period", period).query("from", from).query("to", to);
                 return usage(client.send(call).await?, output);
             }
+            Self::Caller => return caller(&client, output).await,
             Self::Validate => return validate(&client, output).await,
             Self::Import(import) => return import.run(&client, output).await,
         };
@@ -212,6 +216,16 @@ fn usage(mut report: Value, output: Output) -> Result<(), Failure> {
         json!({"start": "total", "requests": totals["requests"], "errors": totals["errors"]}),
     );
     output.list(USAGE_COLUMNS, rows)
+}
+
+async fn caller(client: &Client, output: Output) -> Result<(), Failure> {
+    let mut caller = client.send(Call::get(&["v1", "keys", "self"])).await?;
+    if !output.json
+        && let Some(presets) = caller.get_mut("presets").and_then(Value::as_array_mut)
+    {
+        presets.iter_mut().for_each(|preset| *preset = preset["name"].clone());
+    }
+    output.object(&caller)
 }
 
 async fn validate(client: &Client, output: Output) -> Result<(), Failure> {
