@@ -64,7 +64,8 @@ pub fn parse(bytes: &[u8]) -> Parsed {
                 return Parsed::Invalid;
             }
             _ if !bytes.ends_with(b"\n") => return Parsed::Needs(1),
-            Ok((length, _)) if length != bytes.len() => return Parsed::Invalid,
+            // ppp also lets a space and a line feed end the line.
+            Ok((length, _)) if length != bytes.len() || !bytes.ends_with(b"\r\n") => return Parsed::Invalid,
             Ok((_, v1::Addresses::Tcp4(addresses))) => addresses.source_address.into(),
             Ok((_, v1::Addresses::Tcp6(addresses))) => addresses.source_address.to_canonical(),
             Ok((_, v1::Addresses::Unknown)) => unknown,

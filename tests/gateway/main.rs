@@ -1,5 +1,6 @@
 //! Black-box tests: the real binary, real sockets and a real Redis.
 
+mod any_service;
 mod basics;
 mod cli;
 mod edge;
