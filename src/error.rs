@@ -39,6 +39,7 @@ codes! {
     KeyInvalid "key_invalid" UNAUTHORIZED,
     KeyRevoked "key_revoked" UNAUTHORIZED,
     KeyExpired "key_expired" UNAUTHORIZED,
+    KeySuspended "key_suspended" UNAUTHORIZED,
     OtpRequired "otp_required" UNAUTHORIZED,
     InsufficientScope "insufficient_scope" FORBIDDEN,
     TenantMismatch "tenant_mismatch" FORBIDDEN,

@@ -76,6 +76,9 @@ fn meaning(code: Code) -> &'static str {
             "The key was revoked or replaced. This is permanent: ask for a new one."
         }
         Code::KeyExpired => "The key has expired. This is permanent: ask for a new one.",
+        Code::KeySuspended => {
+            "The key, or its whole account, is suspended. It works again once it is resumed."
+        }
         Code::OtpRequired => {
             "This change needs a current code from the second factor, in X-Keygate-OTP."
         }

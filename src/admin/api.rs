@@ -225,13 +225,16 @@ impl Api {
     }
 }
 
-/// Revoking, purging or expiring a key, or deleting a tenant.
+/// Revoking, purging, expiring or suspending a key, finding a leaked one, or suspending or deleting
+/// a tenant.
 fn takes_access_away(method: &Method, path: &str) -> bool {
     let mut segments = path.split('/').skip(1);
     match [(); 5].map(|()| segments.next()) {
         [Some("v1"), Some("keys"), Some(_), None, _]
         | [Some("operator"), Some("tenants"), Some(_), None, _] => method == Method::DELETE,
-        [Some("v1"), Some("keys"), Some(_), Some("expire"), None] => method == Method::POST,
+        [Some("v1"), Some("keys"), Some(_), Some("expire" | "suspend"), None]
+        | [Some("operator"), Some("tenants"), Some(_), Some("suspend"), None]
+        | [Some("operator"), Some("keys"), Some("find"), None, _] => method == Method::POST,
         _ => false,
     }
 }

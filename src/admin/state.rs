@@ -43,6 +43,8 @@ pub struct Admin {
     pub(super) locks: Arc<Turns>,
     /// Tenants whose records are being counted, or just have been.
     pub(super) counts: Mutex<HashMap<TenantId, Arc<SetOnce<()>>>>,
+    /// Likewise, those whose keys are being indexed.
+    pub(super) indexings: Mutex<HashMap<TenantId, Arc<SetOnce<ApiResult<()>>>>>,
     config: Live,
 }
 
@@ -56,6 +58,7 @@ impl Admin {
             probe: services.probe.clone(),
             locks: Turns::one_each(),
             counts: Mutex::default(),
+            indexings: Mutex::default(),
             config: services.config.clone(),
         })
     }

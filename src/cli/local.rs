@@ -5,9 +5,10 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::Args;
 
-use super::remote::print;
+use super::remote::{print, remark};
 use crate::app::App;
 use crate::config::{Config, Sources};
+use crate::policy::Origin;
 use crate::telemetry::init_logs;
 
 #[derive(Args)]
@@ -128,6 +129,15 @@ pub(super) fn check(file: ConfigFile, routes: RouteFlags) -> Result<()> {
     let Some(path) = &sources.file else {
         anyhow::bail!("name the file to check with --config FILE")
     };
-    let routes = Config::load(&sources)?.policy.router.routes().len();
-    Ok(print(&format!("{}: ok, {routes} routes", path.display()))?)
+    let policy = Config::load(&sources)?.policy;
+    let routes = policy.router.routes().len();
+    print(&format!(
+        "{}: ok, {routes} route{}",
+        path.display(),
+        if routes == 1 { "" } else { "s" }
+    ))?;
+    if policy.router.origin != Origin::Own {
+        remark(&format!("note: {}", policy.describe()));
+    }
+    Ok(())
 }

@@ -101,6 +101,11 @@ impl Document {
                 continue;
             };
             let path = self.folder.join(path);
+            if !path.exists() {
+                let message =
+                    format!("include: cannot read {}: there is no such file", path.display());
+                return Err(Mistakes(vec![self.placed(place, &message)]));
+            }
             let File { items, digest, .. } = file::read(&path, self.names.len())?;
             self.names.push(path.display().to_string());
             self.files.get_mut().push((path.clone(), digest));

@@ -124,14 +124,14 @@ impl Policy {
 }
 
 pub(super) fn rate(limits: &Table<'_>, class: &str) -> Option<Rate> {
-    let max = || whole(1..=i64::from(Rate::MOST_PER_TENANT));
+    let max = || whole(1..=i64::from(Rate::MOST));
     let (max, window) = if limits.is_table(class) {
         let table = limits.table(class);
         (table.require("max", max()), table.get("window", text))
     } else {
         (limits.get(class, max()), None)
     };
-    let rate = Rate::new(max?, window.as_deref(), Rate::MOST_PER_TENANT);
+    let rate = Rate::new(max?, window.as_deref(), Rate::MOST);
     rate.map_err(|message| limits.complain_of(class, &message)).ok()
 }
 

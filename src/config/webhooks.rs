@@ -46,10 +46,7 @@ fn events(pattern: &str) -> Parsed<Vec<&'static str>> {
     if pattern == USED_EVENT {
         return Ok(vec![USED_EVENT]);
     }
-    let matches = |name: &&str| {
-        pattern.strip_suffix('*').map_or(*name == pattern, |start| name.starts_with(start))
-    };
-    let names: Vec<_> = EventType::NAMES.iter().copied().filter(matches).collect();
+    let names = EventType::matching(pattern);
     if names.is_empty() {
         return Err(format!(
             "{} is none of {}, {USED_EVENT}",

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{EventId, KeyId, Mode, RoleId, TenantId, Time, Timestamp, WorkspaceId};
+use super::{Changes, EventId, KeyId, Mode, RoleId, TenantId, Time, Timestamp, WorkspaceId};
 
 macro_rules! event_types {
     ($($variant:ident $name:tt,)+) => {
@@ -28,11 +28,25 @@ event_types! {
     KeyExpired "api_key.expired",
     KeyDeleted "api_key.deleted",
     KeyRevealed "api_key.revealed",
+    KeySuspended "api_key.suspended",
+    KeyResumed "api_key.resumed",
     RoleCreated "role.created",
     RoleUpdated "role.updated",
     RoleDeleted "role.deleted",
     TenantUpdated "tenant.updated",
     TenantDeleted "tenant.deleted",
+    TenantSuspended "tenant.suspended",
+    TenantResumed "tenant.resumed",
+}
+
+impl EventType {
+    /// The names that a name, or a family such as `role.*`, stands for.
+    pub fn matching(pattern: &str) -> Vec<&'static str> {
+        let matches = |name: &&str| {
+            pattern.strip_suffix('*').map_or(*name == pattern, |start| name.starts_with(start))
+        };
+        Self::NAMES.iter().copied().filter(matches).collect()
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -50,6 +64,9 @@ pub struct Event {
     pub actor: String,
     pub request_id: Option<String>,
     pub created_at: Time,
+    /// `None` in release ff353ef's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub changes: Option<Changes>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -68,11 +85,15 @@ pub struct EventView {
     #[schema(required)]
     request_id: Option<String>,
     created_at: Timestamp,
+    /// By field. Empty where something was made, revealed or removed; null if the event is older
+    /// than this field.
+    #[schema(required)]
+    changes: Option<Changes>,
 }
 
 impl From<Event> for EventView {
     fn from(event: Event) -> Self {
-        let Event { id, kind, key_id, role_id, actor, request_id, created_at, .. } = event;
+        let Event { id, kind, key_id, role_id, actor, request_id, created_at, changes, .. } = event;
         Self {
             id,
             object: "event",
@@ -82,6 +103,7 @@ impl From<Event> for EventView {
             actor,
             request_id,
             created_at: Timestamp(created_at),
+            changes,
         }
     }
 }

@@ -27,7 +27,20 @@ macro_rules! named {
 
 named!(Mode { Live "live", Test "test" });
 named!(KeyType { Secret "secret", Restricted "restricted", Publishable "publishable" });
-named!(Status { Active "active", Rotating "rotating", Revoked "revoked", Expired "expired" });
+named!(Status { Active "active", Rotating "rotating", Suspended "suspended", Revoked "revoked", Expired "expired" });
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Suspender {
+    Tenant,
+    Operator,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Suspension {
+    pub at: Time,
+    pub by: Suspender,
+}
 
 impl Mode {
     /// The mode that a secret names in its first words, as in `sk_test_…` or `acme_sk_live_…`.
@@ -54,6 +67,11 @@ impl KeyType {
 impl Status {
     pub fn works(self) -> bool {
         matches!(self, Self::Active | Self::Rotating)
+    }
+
+    /// For good.
+    pub fn is_dead(self) -> bool {
+        matches!(self, Self::Revoked | Self::Expired)
     }
 }
 
@@ -103,6 +121,9 @@ pub struct Key {
     pub metadata: Option<BTreeMap<String, String>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sealed: Option<Sealed>,
+    /// Present exactly while it is suspended.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub suspension: Option<Suspension>,
 }
 
 /// How far a tenant can rely on a key to manage its other keys.
@@ -119,7 +140,7 @@ impl Key {
         self.role.map(Preset::name).or(self.own_preset.as_deref())
     }
 
-    /// When time alone ends a working key, and as what.
+    /// When time alone ends a living key, and as what.
     pub fn end(&self) -> Option<(Time, Status)> {
         let grace = self.valid_until.map(|time| (time, Status::Revoked));
         let expiry = self.expires_at.map(|time| (time, Status::Expired));
@@ -127,7 +148,7 @@ impl Key {
             .into_iter()
             .chain(expiry)
             .min_by_key(|(time, _)| *time)
-            .filter(|_| self.status.works())
+            .filter(|_| !self.status.is_dead())
     }
 
     /// Writes down an end that has come, and says what it was.
@@ -135,14 +156,39 @@ impl Key {
         let (time, status) = self.end().filter(|(time, _)| *time <= now)?;
         match status {
             Status::Revoked => self.revoke(time),
-            _ => self.status = status,
+            _ => self.expire(time),
         }
         Some(status)
     }
 
     pub fn revoke(&mut self, now: Time) {
-        self.status = Status::Revoked;
-        self.revoked_at = Some(now);
+        (self.status, self.revoked_at, self.suspension) = (Status::Revoked, Some(now), None);
+    }
+
+    pub fn expire(&mut self, now: Time) {
+        (self.status, self.expires_at, self.suspension) = (Status::Expired, Some(now), None);
+    }
+
+    /// The operator's suspension takes the place of the tenant's. A dead key stays as it is.
+    pub fn suspend(&mut self, by: Suspender) {
+        if !self.status.is_dead() {
+            let suspension = self.suspension.get_or_insert(Suspension { at: Time::now(), by });
+            suspension.by = if by == Suspender::Operator { by } else { suspension.by };
+            self.status = Status::Suspended;
+        }
+    }
+
+    pub fn resume(&mut self) {
+        if self.suspension.take().is_some() {
+            self.status =
+                if self.valid_until.is_some() { Status::Rotating } else { Status::Active };
+        }
+    }
+
+    /// Whether no other key may have its name. A suspended key keeps it, to come back to.
+    pub fn holds_name(&self) -> bool {
+        self.status == Status::Active
+            || (self.status == Status::Suspended && self.valid_until.is_none())
     }
 
     pub fn standing(&self) -> Standing {

@@ -15,11 +15,16 @@ use super::{Digest, Grant, Key, KeyId, Mode, Rate, Reach, RoleId, Status, Tenant
 pub enum Death {
     Revoked,
     Expired,
+    /// The one that can be undone.
+    Suspended,
+    TenantSuspended,
 }
 
 #[derive(Debug)]
 pub struct Principal {
     end: (Time, Death),
+    /// What it is until its end, if not alive.
+    pause: Option<Death>,
     pub digest: Digest,
     pub grant: Arc<Grant>,
     /// Absent for most keys, which then pay one branch for all these features.
@@ -61,8 +66,12 @@ impl Principal {
             _ if tenant.deleted_at.is_some() => (Time(0), Death::Revoked),
             (time, Status::Revoked) => (time, Death::Revoked),
             (time, Status::Expired) => (time, Death::Expired),
-            (_, Status::Active | Status::Rotating) => (Time(u64::MAX), Death::Expired),
+            (_, Status::Active | Status::Rotating | Status::Suspended) => {
+                (Time(u64::MAX), Death::Expired)
+            }
         };
+        let pause = (tenant.suspended_at.map(|_| Death::TenantSuspended))
+            .or((key.status == Status::Suspended).then_some(Death::Suspended));
 
         // One buffer for all four ids keeps a cached key small.
         let reseller = tenant.reseller_id.as_ref().map_or("", |id| id.as_str());
@@ -87,6 +96,7 @@ impl Principal {
         };
         Self {
             end,
+            pause,
             digest: key.digest,
             grant,
             extras: (extras != Extras::default()).then(|| Box::new(extras)),
@@ -102,7 +112,7 @@ impl Principal {
     }
 
     pub fn death(&self, now: Time) -> Option<Death> {
-        (self.end.0 <= now).then_some(self.end.1)
+        (self.end.0 <= now).then_some(self.end.1).or(self.pause)
     }
 
     pub fn allows_address(&self, address: IpAddr) -> bool {

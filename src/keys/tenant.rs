@@ -21,6 +21,26 @@ pub struct Tenant {
     pub created_at: Time,
     /// The record stays, so that its keys answer `key_revoked` and its id is never used again.
     pub deleted_at: Option<Time>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub suspended_at: Option<Time>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, utoipa::ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum TenantStatus {
+    Active,
+    Suspended,
+    Deleted,
+}
+
+impl Tenant {
+    pub fn status(&self) -> TenantStatus {
+        match (self.deleted_at, self.suspended_at) {
+            (Some(_), _) => TenantStatus::Deleted,
+            (None, Some(_)) => TenantStatus::Suspended,
+            (None, None) => TenantStatus::Active,
+        }
+    }
 }
 
 /// What a tenant may take of the store. Where one is unset, a default applies.

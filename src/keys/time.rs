@@ -14,7 +14,9 @@ pub const HOUR: u64 = 3600;
 pub const DAY: u64 = 24 * HOUR;
 
 /// Unix seconds: stored as a number, shown as RFC 3339.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize,
+)]
 pub struct Time(pub u64);
 
 /// RFC 3339, UTC, in whole seconds.

@@ -51,6 +51,7 @@ struct State {
 #[derive(Default)]
 struct Window {
     start: Time,
+    end: Time,
     permits: u32,
     /// What the store last had left.
     remaining: u32,
@@ -91,21 +92,23 @@ impl Bucket {
     }
 
     fn standing(&self, start: Time, remaining: u32) -> Standing {
-        Standing { limit: self.rate.max, remaining, reset: start.plus(self.rate.window) }
+        Standing { limit: self.rate.max, remaining, reset: self.rate.window.end(start) }
     }
 
     fn spend(&self, state: &mut State) -> Standing {
         state.window.permits -= 1;
         state.spent = state.spent.saturating_add(1);
-        self.standing(state.window.start, state.window.remaining + state.window.permits)
+        let Window { end, remaining, permits, .. } = state.window;
+        Standing { limit: self.rate.max, remaining: remaining + permits, reset: end }
     }
 
     /// Also says whether the keeper has work.
     pub fn take(&self, now: Time) -> (Verdict, bool) {
         let state = &mut *self.state.lock();
-        if now >= state.window.start.plus(self.rate.window) {
-            let (start, remaining) = (now.floor(self.rate.window), self.rate.max);
-            state.window = Window { start, remaining, ..Window::default() };
+        if now >= state.window.end {
+            let (start, remaining) = (self.rate.window.start(now), self.rate.max);
+            state.window =
+                Window { start, end: self.rate.window.end(start), remaining, ..Window::default() };
         }
         if state.window.permits > 0 {
             let standing = self.spend(state);

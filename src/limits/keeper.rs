@@ -43,7 +43,7 @@ impl Limiter {
     }
 
     async fn run(&self, bucket: &Bucket, errand: Errand) {
-        let is_over = errand.start.plus(bucket.rate.window) <= Time::now();
+        let is_over = bucket.rate.window.end(errand.start) <= Time::now();
         if is_over && errand.wanted == 0 {
             return;
         }
@@ -70,7 +70,7 @@ impl Limiter {
             tenant: bucket.tenant.clone(),
             counter: bucket.counter.clone(),
             start: errand.start,
-            window: bucket.rate.window,
+            window: bucket.rate.window.end(errand.start).0 - errand.start.0,
             max: bucket.rate.max,
             needed: errand.needed,
             wanted: errand.wanted,

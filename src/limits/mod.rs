@@ -5,6 +5,7 @@
 //! over-admits, and most requests, refusals included, cost no round trip.
 
 mod bucket;
+mod counter;
 mod keeper;
 
 use std::collections::BTreeMap;
@@ -25,8 +26,8 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use self::bucket::{Bucket, Verdict};
+pub use self::counter::Counter;
 use crate::error::{ApiError, ApiResult, Code};
-use crate::keys::time::show_seconds;
 use crate::keys::{Principal, Rate, TenantId, Time};
 use crate::shares::Turns;
 use crate::store::{Holder, Store};
@@ -183,12 +184,12 @@ impl Limiter {
     fn buckets_of(&self, recent: &Recent, limits: &Limits<'_>) -> [Option<Arc<Bucket>>; 2] {
         let Limits { principal, class, tenant } = *limits;
         let own = principal.budget().map(|budget| {
-            let name = || format!("key/{}", budget.owner);
+            let name = || Counter::Key(&budget.owner).name();
             self.bucket(recent, (budget.hash, 0, budget.rate), principal, name)
         });
         let shared = tenant.map(|rate| {
             let id = (principal.tenant_hash, self.classes.hash_one(class), rate);
-            self.bucket(recent, id, principal, || format!("class/{class}"))
+            self.bucket(recent, id, principal, || Counter::Class(class).name())
         });
         [own, shared]
     }
@@ -232,11 +233,7 @@ impl Limiter {
 
 fn refusal(standing: Standing, rate: Rate, whose: &str) -> ApiError {
     let wait = standing.reset.0.saturating_sub(Time::now().0).max(1);
-    let message = format!(
-        "{whose} limit of {} requests per {} is spent.",
-        rate.max,
-        show_seconds(rate.window)
-    );
+    let message = format!("{whose} limit of {} requests per {} is spent.", rate.max, rate.window);
     let mut error = Code::RateLimited.because(message).with_header(RETRY_AFTER, wait);
     standing.write(error.headers_mut());
     error

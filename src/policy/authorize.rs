@@ -38,6 +38,10 @@ pub fn check_alive(principal: &Principal, now: Time) -> ApiResult<()> {
         None => Ok(()),
         Some(Death::Revoked) => Err(Code::KeyRevoked.because("This API key has been revoked.")),
         Some(Death::Expired) => Err(Code::KeyExpired.because("This API key has expired.")),
+        Some(Death::Suspended) => Err(Code::KeySuspended.because("This API key is suspended.")),
+        Some(Death::TenantSuspended) => {
+            Err(Code::KeySuspended.because("This API key's tenant is suspended."))
+        }
     }
 }
 

@@ -124,8 +124,9 @@ impl KeySources {
             Code::Unauthenticated.because("Send only one Authorization header.")
         })?;
         let read = |source: &Source| source.read_authorization(authorization?.as_bytes());
-        let two_keys =
-            || Code::Unauthenticated.because("The request has two different keys. Send one.");
+        let two_keys = || {
+            Code::Unauthenticated.because("The request has two different keys. Send one; an Authorization of the client's own needs a route with keep_authorization.")
+        };
         let mut elsewhere = None;
         let mut are_same = true;
         self.each_elsewhere(headers, query, |token| match &elsewhere {

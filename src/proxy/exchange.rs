@@ -20,9 +20,7 @@ use crate::policy::{Route, client_address};
 use crate::server::{Peer, Site};
 use crate::shares::Party;
 use crate::telemetry::{Access, REQUEST_ID, foreign_request_id, request_id, trace_id};
-
-/// nginx's status for a client that left before the answer.
-const ABANDONED: u16 = 499;
+use crate::usage::{ABANDONED, Cause};
 
 pub(super) struct Exchange<'a> {
     pub gate: &'a Gate,
@@ -193,7 +191,12 @@ impl Drop for Exchange<'_> {
             self.log(access, ended);
         }
         if let Some(principal) = self.principal.take() {
-            self.gate.recorder.count(principal, self.now, ended - self.started, self.status >= 400);
+            self.gate.recorder.count(
+                principal,
+                self.now,
+                ended - self.started,
+                Cause::of(self.status, self.outcome),
+            );
         }
     }
 }

@@ -65,7 +65,9 @@ pub fn parse(bytes: &[u8]) -> Parsed {
             }
             _ if !bytes.ends_with(b"\n") => return Parsed::Needs(1),
             // ppp also lets a space and a line feed end the line.
-            Ok((length, _)) if length != bytes.len() || !bytes.ends_with(b"\r\n") => return Parsed::Invalid,
+            Ok((length, _)) if length != bytes.len() || !bytes.ends_with(b"\r\n") => {
+                return Parsed::Invalid;
+            }
             Ok((_, v1::Addresses::Tcp4(addresses))) => addresses.source_address.into(),
             Ok((_, v1::Addresses::Tcp6(addresses))) => addresses.source_address.to_canonical(),
             Ok((_, v1::Addresses::Unknown)) => unknown,

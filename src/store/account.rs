@@ -26,6 +26,18 @@ pub struct Account {
     expiring: BTreeMap<u64, u64>,
     /// The start of a window, and the writes in it.
     writes: (Time, u32),
+    #[serde(default)]
+    pub indexing: Indexing,
+}
+
+/// Whether all the tenant's keys are in the indexes for search, which release ff353ef does not keep.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Indexing {
+    #[default]
+    Stale,
+    Begun,
+    Done,
 }
 
 /// The result of going through a tenant's records.
@@ -34,8 +46,14 @@ pub struct Count(Account);
 impl Account {
     /// `stored` is the record, if there is one, and `revision` the tenant's.
     pub fn open(stored: Option<Self>, revision: u64, now: Time) -> Self {
-        let mut account = stored.unwrap_or(Self { is_counted: true, ..Self::default() });
-        account.is_counted &= account.revision == revision;
+        let mut account = stored.unwrap_or(Self {
+            is_counted: true,
+            indexing: Indexing::Done,
+            ..Self::default()
+        });
+        if account.revision != revision {
+            (account.is_counted, account.indexing) = (false, Indexing::Stale);
+        }
         account.revision = revision;
         account.expiring.retain(|hour, _| *hour > now.0 / HOUR);
         account
@@ -68,13 +86,13 @@ impl Account {
 
     /// Counts a write, or gives the time at which there is room for one.
     pub fn add_write(&mut self, rate: Rate, now: Time) -> Result<(), Time> {
-        let start = now.floor(rate.window);
+        let start = rate.window.start(now);
         // A replica whose clock is behind counts in the window that another has begun.
-        if !(start..=start.plus(rate.window)).contains(&self.writes.0) {
+        if !(start..=rate.window.end(start)).contains(&self.writes.0) {
             self.writes = (start, 0);
         }
         if self.writes.1 >= rate.max {
-            return Err(self.writes.0.plus(rate.window));
+            return Err(rate.window.end(self.writes.0));
         }
         self.writes.1 += 1;
         Ok(())
@@ -92,14 +110,19 @@ impl Account {
 
 impl Store {
     pub async fn account(&self, tenant: &TenantId) -> StoreResult<Account> {
-        let names = [record::account(tenant), record::revision(Some(tenant))];
-        let raw = self.get_raw(&names).await?;
-        let [account, revision] = [0, 1].map(|at| raw.get(at).and_then(Option::as_deref));
-        Ok(Account::open(
-            super::decode(account)?,
-            super::decode(revision)?.unwrap_or(0),
-            Time::now(),
-        ))
+        Ok(self.accounts(std::slice::from_ref(tenant)).await?.pop().unwrap_or_default())
+    }
+
+    pub async fn accounts(&self, tenants: &[TenantId]) -> StoreResult<Vec<Account>> {
+        let names = tenants
+            .iter()
+            .flat_map(|tenant| [record::account(tenant), record::revision(Some(tenant))]);
+        let (raw, now) = (self.get_raw(&names.collect::<Vec<_>>()).await?, Time::now());
+        let open = |[account, revision]: &[Option<String>; 2]| {
+            let revision = super::decode(revision.as_deref())?.unwrap_or(0);
+            Ok(Account::open(super::decode(account.as_deref())?, revision, now))
+        };
+        raw.as_chunks().0.iter().map(open).collect()
     }
 
     /// Reads all that the tenant had when this began. Writes go on meanwhile.

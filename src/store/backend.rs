@@ -1,18 +1,17 @@
 //! What a store has to offer.
 
-use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
-use smallvec::SmallVec;
 
-use super::{FORMAT, Finding, Retention};
+use super::holder::Holder;
+use super::usage::{Book, Counts, Period, Sending, Total};
+use super::{FORMAT, Finding};
 use crate::error::{ApiError, Code};
-use crate::keys::time::{DAY, HOUR};
-use crate::keys::{Digest, KeyId, RoleId, TenantId, Time, random_text};
+use crate::keys::{Digest, KeyId, RoleId, TenantId, Time};
 
 #[async_trait]
 pub(super) trait Backend: Send + Sync {
@@ -36,8 +35,16 @@ pub(super) trait Backend: Send + Sync {
 
     async fn claim(&self, claim: &Claim) -> StoreResult<Granted>;
 
-    /// Sending a batch again must not count it again.
-    async fn add_usage(&self, batch: &UsageBatch) -> StoreResult<()>;
+    /// Gives the requests that each row's key now has in its hour and in its day, and then those
+    /// that each posting's total has. Sending it again must not count it again, and gives nothing.
+    async fn add_usage(&self, sending: Sending<'_>) -> StoreResult<Vec<u64>>;
+    async fn totals(
+        &self,
+        tenant: Option<&TenantId>,
+        book: &Book,
+        period: Period,
+        starts: &[Time],
+    ) -> StoreResult<Vec<Total>>;
     async fn last_used(&self, tenant: &TenantId, keys: &[KeyId]) -> StoreResult<Vec<Option<Time>>>;
     async fn usage(
         &self,
@@ -216,20 +223,6 @@ pub struct Receipt {
     pub(super) outstanding: Duration,
 }
 
-/// This process, among the replicas. Its name ends in the newest format that it knows.
-#[derive(Clone, Debug)]
-pub struct Holder(pub(super) String);
-
-impl Holder {
-    pub fn generate() -> Self {
-        Self(format!("{}.{FORMAT}", random_text(16)))
-    }
-
-    pub fn as_str(&self) -> &str {
-        &self.0
-    }
-}
-
 #[derive(Debug)]
 pub struct Renewal {
     /// Where the holder stands once it has applied `changes`.
@@ -265,72 +258,4 @@ pub struct Granted {
     pub permits: u32,
     /// What the window has left after this grant.
     pub remaining: u32,
-}
-
-#[derive(Clone, Debug)]
-pub struct UsageBatch {
-    pub tenant: TenantId,
-    pub holder: Holder,
-    /// Rises with each of the holder's batches for this tenant, which are sent in order.
-    pub serial: u64,
-    pub rows: Vec<UsageRow>,
-}
-
-/// A key's traffic within the hour of `last_used`.
-#[derive(Clone, Debug)]
-pub struct UsageRow {
-    pub key: KeyId,
-    pub last_used: Time,
-    pub errors: u32,
-    /// Requests by latency bucket.
-    pub latencies: SmallVec<[(u8, u32); 4]>,
-}
-
-impl UsageRow {
-    /// Moves `last_used_at` and counts nothing.
-    pub fn touch(key: KeyId, last_used: Time) -> Self {
-        Self { key, last_used, errors: 0, latencies: SmallVec::new() }
-    }
-}
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Counts {
-    pub errors: u64,
-    pub latencies: BTreeMap<u8, u64>,
-}
-
-impl Counts {
-    pub fn requests(&self) -> u64 {
-        self.latencies.values().sum()
-    }
-
-    pub fn add(&mut self, errors: u64, latencies: impl IntoIterator<Item = (u8, u64)>) {
-        self.errors += errors;
-        for (bucket, count) in latencies {
-            *self.latencies.entry(bucket).or_default() += count;
-        }
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Period {
-    Hour,
-    Day,
-}
-
-impl Period {
-    pub const ALL: [Self; 2] = [Self::Hour, Self::Day];
-
-    pub fn seconds(self) -> u64 {
-        match self {
-            Self::Hour => HOUR,
-            Self::Day => DAY,
-        }
-    }
-
-    /// The starts of all periods within retention, and of the next, where a faster clock may be.
-    pub(super) fn retained(self, retention: Retention, now: Time) -> Vec<Time> {
-        let (first, length) = (now.minus(retention.of(self)).floor(self.seconds()), self.seconds());
-        (first.0..=now.plus(length).0).step_by(length as usize).map(Time).collect()
-    }
 }

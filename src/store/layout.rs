@@ -1,182 +1,19 @@
-//! The names of records and indexes, and what each kind of write does to them.
+//! What each kind of write does to records and indexes.
 //!
 //! This is the stored format: changing it takes a new `FORMAT` and a migration.
 
 use serde::Serialize;
 
+use super::names::{index, record};
 use super::{Change, Commit, Entry, IndexOp};
-use crate::keys::{Event, Key, Principal, Role, Standing, Status, Tenant, Time, WorkspaceId};
-
-/// Records hold JSON. Parts of a name are joined by `/`, which no id contains.
-pub mod record {
-    use crate::keys::{Digest, Mode, TenantId};
-
-    /// Present while a restore is unfinished.
-    pub const RESTORING: &str = "restoring";
-
-    pub fn key(id: &str) -> String {
-        format!("key/{id}")
-    }
-
-    pub fn tenant(id: &str) -> String {
-        format!("tenant/{id}")
-    }
-
-    pub fn role(id: &str) -> String {
-        format!("role/{id}")
-    }
-
-    pub fn event(id: &str) -> String {
-        format!("event/{id}")
-    }
-
-    /// Holds the tenant's and the key's ids.
-    pub fn digest(digest: &Digest) -> String {
-        format!("digest/{digest}")
-    }
-
-    /// A counter that every commit in the tenant, or outside any, expects and advances. Sequence
-    /// numbers are drawn from it.
-    pub fn revision(tenant: Option<&TenantId>) -> String {
-        format!("revision/{}", super::or_all(tenant))
-    }
-
-    /// A tenant's own quotas. The first release would drop them from the tenant's record on rewriting it.
-    pub fn quotas(tenant: &TenantId) -> String {
-        format!("quotas/{tenant}")
-    }
-
-    pub fn account(tenant: &TenantId) -> String {
-        format!("account/{tenant}")
-    }
-
-    /// Present for a moment while a revocation that keeps losing races has the tenant to itself.
-    pub fn right_of_way(tenant: Option<&TenantId>) -> String {
-        format!("right-of-way/{}", super::or_all(tenant))
-    }
-
-    /// The result for an `Idempotency-Key`. Test keys have their own.
-    pub fn idempotency(tenant: Option<&TenantId>, mode: Mode, key: &str) -> String {
-        by_text("idempotency", tenant, key) + if mode == Mode::Test { "/test" } else { "" }
-    }
-
-    pub fn is_idempotency_of(tenant: &TenantId, name: &str) -> bool {
-        let mut parts = name.split('/');
-        parts.next() == Some("idempotency") && parts.next() == Some(tenant.as_str())
-    }
-
-    /// The last second-factor code that the tenant used.
-    pub fn otp_spent(tenant: &TenantId) -> String {
-        format!("otp-spent/{tenant}")
-    }
-
-    pub fn otp_session(key: &str) -> String {
-        format!("otp-session/{key}")
-    }
-
-    /// A record found by a user's text, which is hashed so that it cannot shape the name.
-    pub fn by_text(kind: &str, tenant: Option<&TenantId>, text: &str) -> String {
-        format!("{kind}/{}/{}", super::or_all(tenant), Digest::of(text.as_bytes()))
-    }
-
-    /// Holds the id of the active key with this name.
-    pub fn key_name(tenant: &TenantId, name: &str) -> String {
-        by_text("key-name", Some(tenant), name)
-    }
-
-    pub fn role_name(tenant: Option<&TenantId>, name: &str) -> String {
-        by_text("role-name", tenant, name)
-    }
-}
-
-/// Indexes map members to scores. An item is in one partition for the whole tenant and, if it has a
-/// workspace, in one for that; a filtered list merges a fixed number of partitions.
-pub mod index {
-    use super::or_all;
-    use crate::keys::time::HOUR;
-    use crate::keys::{KeyId, KeyType, Mode, RoleId, Status, TenantId, Time, WorkspaceId};
-
-    pub const TENANTS: &str = "tenants";
-    /// Working keys that time will end, by when.
-    pub const DUE: &str = "due";
-    /// Names of records to remove, by when.
-    pub const EXPIRING: &str = "expiring";
-    /// Deleted tenants whose records are still to be freed, by when they were deleted.
-    pub const ERASING: &str = "erasing";
-    /// Every audit event, in commit order.
-    pub const AUDIT: &str = "audit";
-    /// Recent batches of `api_key.used` events.
-    pub const USED: &str = "used";
-
-    type Workspace<'a> = Option<&'a WorkspaceId>;
-
-    pub fn keys(
-        tenant: &TenantId,
-        workspace: Workspace<'_>,
-        mode: Mode,
-        kind: KeyType,
-        status: Status,
-    ) -> String {
-        let (mode, kind, status) = (mode.name(), kind.name(), status.name());
-        format!("keys:{tenant}/{}/{mode}/{kind}/{status}", or_all(workspace))
-    }
-
-    /// Every partition of keys that passes the filters.
-    pub fn keys_among(
-        tenant: &TenantId,
-        workspace: Workspace<'_>,
-        modes: &[Mode],
-        kinds: &[KeyType],
-        statuses: &[Status],
-    ) -> Vec<String> {
-        let mut indexes = Vec::new();
-        for mode in modes {
-            for kind in kinds {
-                indexes.extend(
-                    statuses.iter().map(|status| keys(tenant, workspace, *mode, *kind, *status)),
-                );
-            }
-        }
-        indexes
-    }
-
-    /// Working keys by [`idle_score`].
-    pub fn idle(tenant: &TenantId, workspace: Workspace<'_>, mode: Mode) -> String {
-        format!("idle:{tenant}/{}/{}", or_all(workspace), mode.name())
-    }
-
-    /// The hour of the last known activity, made unique by the key's sequence number.
-    pub fn idle_score(active: Time, sequence: u64) -> u64 {
-        (active.0 / HOUR) << 32 | sequence & u64::from(u32::MAX)
-    }
-
-    /// Keys that can manage the whole tenant, by when they expire.
-    pub fn admins(tenant: &TenantId) -> String {
-        format!("admins:{tenant}")
-    }
-
-    pub fn events(tenant: Option<&TenantId>, workspace: Workspace<'_>, mode: Mode) -> String {
-        format!("events:{}/{}/{}", or_all(tenant), or_all(workspace), mode.name())
-    }
-
-    pub fn key_events(tenant: &TenantId, key: &KeyId) -> String {
-        format!("key-events:{tenant}/{key}")
-    }
-
-    pub fn roles(tenant: Option<&TenantId>) -> String {
-        format!("roles:{}", or_all(tenant))
-    }
-
-    /// Working keys that have the role.
-    pub fn holders(role: &RoleId) -> String {
-        format!("holders:{role}")
-    }
-}
+use crate::keys::{
+    Event, EventType, Key, Principal, Rate, Role, Standing, Tenant, Time, WorkspaceId, search,
+};
 
 /// What a record takes in Redis beyond its own text: its name, the records that point to it, and its
 /// entries in indexes. Quotas count the same on either store.
 pub(super) mod weight {
-    pub const KEY: i64 = 1000;
+    pub const KEY: i64 = 1400;
     pub const ROLE: i64 = 500;
     pub const EVENT: i64 = 500;
     pub const EXPIRING: u64 = 400;
@@ -185,15 +22,12 @@ pub(super) mod weight {
 /// Whether a backup reads this record or index.
 pub(super) fn is_backed_up(name: &str) -> bool {
     let kinds = ["key/", "tenant/", "quotas/", "role/", "event/", "keys:", "events:", "roles:"];
-    name == record::RESTORING || kinds.iter().any(|kind| name.starts_with(kind))
+    [record::RESTORING, record::FORMAT].contains(&name)
+        || kinds.iter().any(|kind| name.starts_with(kind))
 }
 
 fn length(value: &impl Serialize) -> i64 {
     serde_json::to_vec(value).map_or(0, |text| text.len() as i64)
-}
-
-fn or_all(id: Option<&impl ToString>) -> String {
-    id.map_or_else(|| "*".to_owned(), ToString::to_string)
 }
 
 fn partitions(workspace: Option<&WorkspaceId>) -> impl Iterator<Item = Option<&WorkspaceId>> {
@@ -237,9 +71,25 @@ impl Commit {
         self.changes.get_or_insert_default().push(change);
     }
 
+    /// For what release ff353ef would misread: a suspension, or a limit by calendar month.
+    fn needs_second_format(&mut self, is_needed: bool) {
+        if is_needed && self.format < 2 {
+            self.format = 2;
+            self.put(record::FORMAT.to_owned(), &2);
+        }
+    }
+
+    /// Puts a key in the indexes for search. Repeating it is harmless.
+    pub fn make_findable(&mut self, key: &Key) {
+        for (index, member, score) in findings(key) {
+            self.index(index, &member, score);
+        }
+    }
+
     pub fn add_key(&mut self, key: &Key, last_used: Option<Time>) {
+        self.make_findable(key);
         self.put(record::digest(&key.digest), &(&key.tenant_id, &key.id));
-        if key.status.works() {
+        if !key.status.is_dead() {
             let score =
                 index::idle_score(last_used.unwrap_or_default().max(key.created_at), key.sequence);
             for workspace in partitions(key.workspace_id.as_ref()) {
@@ -256,13 +106,20 @@ impl Commit {
     /// Changes a key or, with `None`, removes it. Either way every replica forgets it.
     pub fn replace_key(&mut self, old: &Key, new: Option<&Key>) {
         self.growth -= weight::KEY + length(old);
-        if old.status == Status::Active {
+        if old.holds_name() {
             self.remove(record::key_name(&old.tenant_id, &old.name));
         }
         for (index, _) in listings(old) {
             self.unindex(index, old.id.as_str());
         }
-        if !new.is_some_and(|new| new.status.works()) {
+        let (before, after) = (findings(old), new.map(findings).unwrap_or_default());
+        for (index, member, _) in before.iter().filter(|finding| !after.contains(finding)) {
+            self.unindex(index.clone(), member);
+        }
+        for (index, member, score) in after.iter().filter(|finding| !before.contains(finding)) {
+            self.index(index.clone(), member, *score);
+        }
+        if new.is_none_or(|new| new.status.is_dead()) {
             for workspace in partitions(old.workspace_id.as_ref()) {
                 self.unindex(index::idle(&old.tenant_id, workspace, old.mode), old.id.as_str());
             }
@@ -278,8 +135,11 @@ impl Commit {
     }
 
     fn list_key(&mut self, key: &Key) {
+        self.needs_second_format(
+            key.suspension.is_some() || key.rate_limit.iter().any(Rate::is_monthly),
+        );
         self.growth += weight::KEY + self.put(record::key(key.id.as_str()), key) as i64;
-        if key.status == Status::Active {
+        if key.holds_name() {
             self.put(record::key_name(&key.tenant_id, &key.name), &key.id);
         }
         for (index, score) in listings(key) {
@@ -303,6 +163,8 @@ impl Commit {
     }
 
     pub fn put_tenant(&mut self, tenant: &Tenant) {
+        let mut rates = tenant.rate_limits.values().chain(&tenant.quotas.admin_writes);
+        self.needs_second_format(tenant.suspended_at.is_some() || rates.any(Rate::is_monthly));
         self.put(record::tenant(tenant.id.as_str()), tenant);
         match tenant.quotas.are_unset() {
             true => self.remove(record::quotas(&tenant.id)),
@@ -331,6 +193,11 @@ impl Commit {
 
     /// Adds an event to its tenant's log.
     pub fn add_event(&mut self, event: &Event) {
+        use EventType::{KeyResumed, KeySuspended, TenantResumed, TenantSuspended};
+        self.needs_second_format(matches!(
+            event.kind,
+            KeySuspended | KeyResumed | TenantSuspended | TenantResumed
+        ));
         self.growth += weight::EVENT + self.put(record::event(event.id.as_str()), event) as i64;
         for index in event_listings(event) {
             self.index(index, event.id.as_str(), event.sequence);
@@ -363,7 +230,7 @@ fn listings(key: &Key) -> Vec<(String, u64)> {
         })
         .collect();
     listings.extend(key.end().map(|(time, _)| (index::DUE.to_owned(), time.0)));
-    let role = key.role_id.as_ref().filter(|_| key.status.works());
+    let role = key.role_id.as_ref().filter(|_| !key.status.is_dead());
     listings.extend(role.map(|role| (index::holders(role), key.sequence)));
     match key.standing() {
         Standing::None => {}
@@ -371,6 +238,44 @@ fn listings(key: &Key) -> Vec<(String, u64)> {
         Standing::Admin => listings.push((index::admins(tenant), Entry::TOP_SCORE)),
     }
     listings
+}
+
+/// Likewise the indexes for search, with the member in each. An older release leaves entries behind
+/// in these, so readers check each against its record.
+fn findings(key: &Key) -> Vec<(String, String, u64)> {
+    let (tenant, id, numbers) = (&key.tenant_id, &key.id, search::numbers(key));
+    let mut findings = Vec::new();
+    for workspace in partitions(key.workspace_id.as_ref()) {
+        let word = |number: &u32| {
+            (
+                index::words(tenant, workspace, key.mode),
+                format!("{id}/{number:x}"),
+                index::numbered(*number, key.sequence),
+            )
+        };
+        findings.extend(numbers.iter().map(word));
+        let expiry = key
+            .expires_at
+            .filter(|_| !key.status.is_dead())
+            .and_then(|time| u32::try_from(time.0).ok());
+        findings.extend(expiry.map(|time| {
+            (
+                index::expiries(tenant, workspace, key.mode),
+                id.to_string(),
+                index::numbered(time, key.sequence),
+            )
+        }));
+    }
+    // Sequence numbers repeat from tenant to tenant.
+    let hint = search::hint_ending(&key.hint).map(search::hint_number);
+    findings.extend(hint.map(|hint| {
+        (
+            index::HINTS.to_owned(),
+            id.to_string(),
+            index::numbered(hint, search::hint_number(id.as_str()).into()),
+        )
+    }));
+    findings
 }
 
 fn event_listings(event: &Event) -> impl Iterator<Item = String> {

@@ -8,8 +8,11 @@ mod credentials;
 mod embedded;
 mod finding;
 mod fleet;
+mod holder;
 mod layout;
+mod names;
 mod redis;
+mod usage;
 mod walk;
 
 use std::fmt;
@@ -20,22 +23,29 @@ use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 
-pub use self::account::Account;
+pub use self::account::{Account, Indexing};
 use self::backend::Backend;
 pub use self::backend::{
-    Change, Claim, Commit, Counts, Entry, Granted, Holder, IndexOp, Lane, Period, Position,
-    Receipt, Renewal, Scan, StoreError, StoreResult, UsageBatch, UsageRow,
+    Change, Claim, Commit, Entry, Granted, IndexOp, Lane, Position, Receipt, Renewal, Scan,
+    StoreError, StoreResult,
 };
 pub use self::credentials::Credentials;
 pub use self::finding::{Finding, Verdict};
-pub use self::layout::{index, record};
+pub use self::holder::Holder;
+pub use self::names::{index, record};
 pub use self::redis::{MOVING, RedisOptions, RedisUrl, Reread};
+use self::usage::Sending;
+pub use self::usage::{
+    Book, Counts, Period, Posting, Ranking, Retention, Standings, Total, UsageBatch, UsageRow,
+};
 pub use self::walk::Walk;
 use crate::keys::{Key, KeyId, Tenant, TenantId, Time};
 use crate::telemetry::Metrics;
 
-/// The version of the stored layout. Data with a newer one is refused.
-const FORMAT: u64 = 1;
+/// The newest version of the stored layout. Data with a newer one is refused. A store stays at the
+/// first until it holds something that release ff353ef would misread.
+const FORMAT: u64 = 2;
+const FIRST_FORMAT: u64 = 1;
 
 #[derive(Clone, Debug)]
 pub enum Location {
@@ -76,22 +86,6 @@ impl StoreOptions {
         match &self.location {
             Location::Folder(_) => None,
             Location::Redis(redis) => Some(redis),
-        }
-    }
-}
-
-/// Seconds.
-#[derive(Clone, Copy, Debug)]
-pub struct Retention {
-    pub hourly: u64,
-    pub daily: u64,
-}
-
-impl Retention {
-    pub fn of(self, period: Period) -> u64 {
-        match period {
-            Period::Hour => self.hourly,
-            Period::Day => self.daily,
         }
     }
 }
@@ -208,8 +202,25 @@ impl Store {
         self.call("limit", self.backend.claim(claim)).await
     }
 
-    pub async fn add_usage(&self, batch: &UsageBatch) -> StoreResult<()> {
-        self.call("usage", self.backend.add_usage(batch)).await
+    /// Adds to the keys' figures and to their tenant's. Gives what that adds to the totals of all tenants.
+    pub async fn add_usage(&self, batch: &UsageBatch) -> StoreResult<Standings> {
+        let UsageBatch { tenant, holder, serial, rows } = batch;
+        let postings = batch.postings();
+        let sending =
+            Sending { tenant: Some(tenant), holder, serial: *serial, rows, postings: &postings };
+        let totals = self.call("usage", self.backend.add_usage(sending)).await?;
+        Ok(batch.standings(postings, &totals))
+    }
+
+    /// Adds to the figures of all tenants together.
+    pub async fn add_overall(
+        &self,
+        holder: &Holder,
+        serial: u64,
+        postings: &[Posting],
+    ) -> StoreResult<()> {
+        let sending = Sending { tenant: None, holder, serial, rows: &[], postings };
+        self.call("usage", self.backend.add_usage(sending)).await.map(drop)
     }
 
     pub async fn last_used(
@@ -223,23 +234,46 @@ impl Store {
         self.call("read", self.backend.last_used(tenant, keys)).await
     }
 
-    /// The retained periods that start within `from..=to` and saw traffic, oldest first.
+    /// The starts of the retained periods within `from..=to`.
+    pub fn periods(&self, period: Period, from: Time, to: Time) -> Vec<Time> {
+        let mut starts = period.retained(self.options.retention, Time::now());
+        starts.retain(|start| (from..=to).contains(start));
+        starts
+    }
+
+    /// Those of the periods that saw traffic.
     pub async fn usage(
         &self,
         key: &Key,
         period: Period,
-        from: Time,
-        to: Time,
+        starts: &[Time],
     ) -> StoreResult<Vec<(Time, Counts)>> {
-        let mut starts = period.retained(self.options.retention, Time::now());
-        starts.retain(|start| (from..=to).contains(start));
         if starts.is_empty() {
             return Ok(Vec::new());
         }
         let counts =
-            self.call("read", self.backend.usage(&key.tenant_id, &key.id, period, &starts));
-        let counts = counts.await?;
-        Ok(starts.into_iter().zip(counts).filter(|(_, counts)| counts.requests() > 0).collect())
+            self.call("read", self.backend.usage(&key.tenant_id, &key.id, period, starts)).await?;
+        Ok(starts.iter().copied().zip(counts).filter(|(_, counts)| counts.requests() > 0).collect())
+    }
+
+    /// Likewise for a tenant or, with `None`, for all.
+    pub async fn totals(
+        &self,
+        tenant: Option<&TenantId>,
+        book: &Book,
+        period: Period,
+        starts: &[Time],
+    ) -> StoreResult<Vec<(Time, Total)>> {
+        if starts.is_empty() {
+            return Ok(Vec::new());
+        }
+        let totals = self.call("read", self.backend.totals(tenant, book, period, starts)).await?;
+        Ok(starts
+            .iter()
+            .copied()
+            .zip(totals)
+            .filter(|(_, total)| total.counts.requests() > 0)
+            .collect())
     }
 
     pub async fn forget_usage(&self, tenant: &TenantId, key: &KeyId) -> StoreResult<()> {

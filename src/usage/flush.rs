@@ -7,10 +7,12 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
 
 use super::Usage;
+use super::overall::Overall;
 use super::tally::{Tallies, Tally};
 use crate::keys::time::HOUR;
 use crate::keys::{EventId, KeyId, Principal, TenantId, Time};
@@ -37,6 +39,7 @@ pub struct Flusher {
     queues: HashMap<u128, Queue>,
     /// Above every serial number used so far, for any tenant.
     serial: u64,
+    overall: Overall,
 }
 
 struct Writer {
@@ -71,6 +74,7 @@ impl Flusher {
             writer: Writer { usage, store, holder, announces_use },
             queues: HashMap::new(),
             serial: 0,
+            overall: Overall::default(),
         }
     }
 
@@ -98,14 +102,16 @@ impl Flusher {
 
     async fn flush(&mut self) {
         self.collect();
-        if self.queues.is_empty() {
+        if self.queues.is_empty() && self.overall.is_empty() {
             return;
         }
-        let writer = &self.writer;
-        let drains: Vec<_> = self.queues.values_mut().map(|queue| writer.drain(queue)).collect();
+        let (writer, overall) = (&self.writer, Mutex::new(&mut self.overall));
+        let drains: Vec<_> =
+            self.queues.values_mut().map(|queue| writer.drain(queue, &overall)).collect();
         let results: Vec<_> =
             stream::iter(drains).buffer_unordered(TENANTS_AT_ONCE).collect().await;
-        let result: StoreResult<()> = results.into_iter().collect();
+        let result = self.overall.send(&writer.store, &writer.holder).await;
+        let result: StoreResult<()> = results.into_iter().chain([result]).collect();
 
         self.serial = self.queues.values().map(|queue| queue.serial).fold(self.serial, u64::max);
         self.queues.retain(|_, queue| queue.len() > 0);
@@ -150,7 +156,7 @@ impl Queue {
 }
 
 impl Writer {
-    async fn drain(&self, queue: &mut Queue) -> StoreResult<()> {
+    async fn drain(&self, queue: &mut Queue, overall: &Mutex<&mut Overall>) -> StoreResult<()> {
         // A key can have several tallies, and is announced once, with its latest use.
         let mut unannounced = HashMap::new();
         for tally in queue.tallies.values().filter(|_| self.announces_use) {
@@ -160,7 +166,7 @@ impl Writer {
         let mut places = queue.tallies.keys().copied().collect::<Vec<_>>().into_iter();
         loop {
             if let Some(parcel) = &mut queue.unconfirmed {
-                self.deliver(parcel).await?;
+                self.deliver(parcel, overall).await?;
                 queue.unconfirmed = None;
             }
             let tallies =
@@ -179,9 +185,10 @@ impl Writer {
         }
     }
 
-    async fn deliver(&self, parcel: &mut Parcel) -> StoreResult<()> {
+    async fn deliver(&self, parcel: &mut Parcel, overall: &Mutex<&mut Overall>) -> StoreResult<()> {
         if !parcel.is_counted {
-            self.store.add_usage(&parcel.batch).await?;
+            let standings = self.store.add_usage(&parcel.batch).await?;
+            overall.lock().add(standings);
             parcel.is_counted = true;
         }
         if !parcel.sequel.indexes.is_empty() {

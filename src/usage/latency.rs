@@ -44,9 +44,8 @@ mod tests {
     #[test]
     fn percentiles_come_from_the_merged_histogram() {
         let at = |millis| bucket(Duration::from_millis(millis));
-        let mut counts = Counts::default();
-        counts.add(0, [(at(10), 98)]);
-        counts.add(0, [(at(500), 2)]);
+        let mut counts = Counts { latencies: [(at(10), 98)].into(), ..Counts::default() };
+        counts.merge(&Counts { latencies: [(at(500), 2)].into(), ..Counts::default() });
         assert!((9.0..11.0).contains(&percentile_ms(&counts, 50)));
         assert!((465.0..535.0).contains(&percentile_ms(&counts, 99)));
     }

@@ -1,7 +1,9 @@
 //! `last_used_at` and usage: counted by each worker, written in batches.
 
+mod cause;
 mod flush;
 pub mod latency;
+mod overall;
 mod pending;
 mod tally;
 
@@ -12,6 +14,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+pub use self::cause::{ABANDONED, Cause};
 pub use self::flush::{Flusher, Used};
 use self::pending::Pending;
 use self::tally::{Tallies, Tally};
@@ -69,9 +72,15 @@ pub struct Recorder {
 }
 
 impl Recorder {
-    pub fn count(&self, principal: Arc<Principal>, now: Time, latency: Duration, is_error: bool) {
+    pub fn count(
+        &self,
+        principal: Arc<Principal>,
+        now: Time,
+        latency: Duration,
+        error: Option<Cause>,
+    ) {
         self.update(principal, now, |tally| {
-            tally.count(latency::bucket(latency), is_error);
+            tally.count(latency::bucket(latency), error);
         });
     }
 

@@ -4,20 +4,22 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
+use super::cause::Cause;
 use crate::keys::time::HOUR;
 use crate::keys::{Principal, Time};
-use crate::store::UsageRow;
+use crate::store::{Book, Counts, UsageRow};
 
 /// By [`Tally::place`].
 pub(super) type Tallies = foldhash::HashMap<u64, Tally>;
 
-const MOST_IN_A_CELL: u32 = u32::MAX >> 8;
+const TAG_BITS: u32 = 10;
+const MOST_IN_A_CELL: u32 = u32::MAX >> TAG_BITS;
 
 pub(super) struct Tally {
     pub principal: Arc<Principal>,
     last_used: u32,
-    errors: u32,
-    /// Each has a latency bucket in its low byte, and requests above that.
+    /// Each has a tag in its low bits, and a count above that. A tag that fits in a byte is a
+    /// latency bucket, and any other the cause of an error.
     cells: SmallVec<[u32; 4]>,
 }
 
@@ -29,7 +31,7 @@ impl Tally {
     }
 
     pub fn new(principal: Arc<Principal>) -> Self {
-        Self { principal, last_used: 0, errors: 0, cells: SmallVec::new() }
+        Self { principal, last_used: 0, cells: SmallVec::new() }
     }
 
     pub fn last_used(&self) -> Time {
@@ -40,33 +42,44 @@ impl Tally {
         self.last_used = self.last_used.max(u32::try_from(now.0).unwrap_or(u32::MAX));
     }
 
-    pub fn count(&mut self, bucket: u8, is_error: bool) {
-        self.errors = self.errors.saturating_add(is_error.into());
-        self.add(bucket, 1);
+    pub fn count(&mut self, bucket: u8, error: Option<Cause>) {
+        self.add(bucket.into(), 1);
+        if let Some(cause) = error {
+            self.add(cause.0, 1);
+        }
     }
 
-    fn add(&mut self, bucket: u8, requests: u32) {
+    fn add(&mut self, tag: u16, count: u32) {
         let has_room =
-            |cell: &&mut u32| **cell as u8 == bucket && (**cell >> 8) + requests <= MOST_IN_A_CELL;
+            |cell: &&mut u32| open(**cell).0 == tag && open(**cell).1 + count <= MOST_IN_A_CELL;
         match self.cells.iter_mut().find(has_room) {
-            Some(cell) => *cell += requests << 8,
-            None => self.cells.push(requests << 8 | u32::from(bucket)),
+            Some(cell) => *cell += count << TAG_BITS,
+            None => self.cells.push(count << TAG_BITS | u32::from(tag)),
         }
     }
 
     pub fn absorb(&mut self, other: &Self) {
         self.touch(other.last_used());
-        self.errors = self.errors.saturating_add(other.errors);
-        other.cells.iter().for_each(|cell| self.add(*cell as u8, cell >> 8));
+        other.cells.iter().copied().map(open).for_each(|(tag, count)| self.add(tag, count));
     }
 
     pub fn row(&self) -> UsageRow {
-        let latencies = self.cells.iter().map(|cell| (*cell as u8, cell >> 8)).collect();
-        UsageRow {
-            key: self.principal.key(),
-            last_used: self.last_used(),
-            errors: self.errors,
-            latencies,
+        let mut counts = Counts::default();
+        for (tag, count) in self.cells.iter().copied().map(open) {
+            let count = u64::from(count);
+            match u8::try_from(tag) {
+                Ok(bucket) => *counts.latencies.entry(bucket).or_default() += count,
+                Err(_) => {
+                    counts.errors += count;
+                    *counts.causes.entry(Cause(tag).name()).or_default() += count;
+                }
+            }
         }
+        let book = Book { workspace: self.principal.reach().workspace, mode: self.principal.mode };
+        UsageRow { key: self.principal.key(), last_used: self.last_used(), book, counts }
     }
+}
+
+fn open(cell: u32) -> (u16, u32) {
+    ((cell % (1 << TAG_BITS)) as u16, cell >> TAG_BITS)
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::transaction::{Author, SYSTEM, Step, Transaction};
 use crate::admin::state::Admin;
 use crate::error::ApiResult;
-use crate::keys::{Event, EventType, Key, KeyType, Mode, Role, Status, TenantId, Time};
+use crate::keys::{Described, Event, EventType, Key, KeyType, Mode, Role, Status, TenantId, Time};
 use crate::store::{Commit, Entry, Scan, Store, Walk, index, record};
 
 const BATCH: usize = 200;
@@ -123,10 +123,13 @@ fn strip_keys<'t>(transaction: &'t mut Transaction<'_>, names: &'t [String]) -> 
                 sealed: None,
                 ..old.clone()
             };
-            if key.status.works() {
+            if !key.status.is_dead() {
+                // What is being erased must not live on in the audit log.
+                let living = key.clone();
                 key.revoke(transaction.now);
-                transaction.change_key(old, Some(&key), EventType::KeyRevoked);
-            } else if key != *old {
+                transaction.audit_key_changes(EventType::KeyRevoked, old, living.changes_to(&key));
+            }
+            if key != *old {
                 transaction.commit.replace_key(old, Some(&key));
             }
         }

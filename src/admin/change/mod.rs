@@ -3,6 +3,7 @@
 pub mod erase;
 pub mod idempotency;
 pub mod quota;
+mod reindex;
 pub mod reply;
 mod retention;
 mod sweep;

@@ -9,15 +9,14 @@ use tokio::sync::SetOnce;
 use super::transaction::{SYSTEM, Transaction};
 use crate::admin::state::Admin;
 use crate::error::{ApiResult, Code};
-use crate::keys::time::show_seconds;
-use crate::keys::{Rate, Tenant, TenantId};
+use crate::keys::{Rate, Tenant, TenantId, Window};
 
 /// About half a million keys, or over a million changes.
 const STORED_BYTES: u64 = 1 << 30;
 /// Unless that is more than this fraction of the store.
 const PART_OF_STORE: u64 = 4;
 /// A script that makes one call after another, over a network, makes a fraction of this.
-const ADMIN_WRITES: Rate = Rate { max: 30_000, window: 60 };
+const ADMIN_WRITES: Rate = Rate { max: 30_000, window: Window::Seconds(60) };
 /// A tenant that takes longer to count goes on writing meanwhile.
 const COUNT_PATIENCE: Duration = Duration::from_secs(2);
 
@@ -85,7 +84,7 @@ impl Transaction<'_> {
     pub fn spend_write(&mut self, allowance: Allowance) -> ApiResult<()> {
         let (rate, now) = (allowance.admin_writes, self.now);
         self.account_mut().add_write(rate, now).map_err(|reset| {
-            let (max, window) = (rate.max, show_seconds(rate.window));
+            let (max, window) = (rate.max, rate.window);
             Code::RateLimited
                 .because(format!("The tenant's quota of {max} admin writes per {window} is spent. Keys can still be revoked."))
                 .with_header(RETRY_AFTER, (reset.0 - now.0).max(1))

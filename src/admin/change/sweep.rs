@@ -5,6 +5,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::task::JoinHandle;
+
 use super::transaction::SYSTEM;
 use crate::admin::state::Admin;
 use crate::error::ApiResult;
@@ -14,17 +16,26 @@ use crate::store::{Commit, Entry, Scan, index, record};
 const INTERVAL: Duration = Duration::from_secs(1);
 /// Expired records are ignored when read, so there is no hurry to remove them.
 const ROUNDS_PER_CLEANING: u64 = 60;
-/// Trimming audit logs takes a look at every tenant.
+/// Trimming audit logs, like indexing keys, takes a look at every tenant.
 const ROUNDS_PER_TRIMMING: u64 = 600;
+/// By then a replica has its lease, and its first requests have been served.
+const FIRST_INDEXING: u64 = 15;
 const BATCH: usize = 200;
 
 impl Admin {
     /// A replica that manages no keys may have no right to write, and does nothing here.
     pub async fn sweep(self: Arc<Self>, has_admin_listener: bool) {
+        let mut indexing: Option<JoinHandle<_>> = None;
         for round in 1_u64.. {
             tokio::time::sleep(INTERVAL).await;
             if !has_admin_listener && !self.config().expose_admin {
                 continue;
+            }
+            if round % ROUNDS_PER_TRIMMING == FIRST_INDEXING
+                && indexing.as_ref().is_none_or(JoinHandle::is_finished)
+            {
+                let admin = self.clone();
+                indexing = Some(tokio::spawn(async move { admin.index_all().await }));
             }
             while let Ok(true) = self.settle_due_keys(None).await {}
             while round.is_multiple_of(ROUNDS_PER_CLEANING)

@@ -11,7 +11,8 @@ use crate::admin::refusals::no_such;
 use crate::admin::state::Admin;
 use crate::error::{ApiError, ApiResult, Code};
 use crate::keys::{
-    Event, EventId, EventType, Key, KeyId, Mode, Role, Status, Tenant, TenantId, Time,
+    Changes, Described, Event, EventId, EventType, Key, KeyId, Mode, Role, Status, Tenant,
+    TenantId, Time,
 };
 use crate::shares::PartyId;
 use crate::store::{
@@ -297,7 +298,7 @@ impl Transaction<'_> {
     /// Fails if an active key has the name.
     pub async fn claim_name(&mut self, tenant: &TenantId, name: &str) -> ApiResult<()> {
         if let Some(holder) = self.store.get::<KeyId>(&record::key_name(tenant, name)).await?
-            && self.key(&holder).await?.is_some_and(|key| key.status == Status::Active)
+            && self.key(&holder).await?.is_some_and(|key| key.holds_name())
         {
             return Err(name_taken());
         }
@@ -312,7 +313,7 @@ impl Transaction<'_> {
 
     pub fn change_key(&mut self, old: &Key, new: Option<&Key>, kind: EventType) {
         self.commit.replace_key(old, new);
-        self.audit_key(kind, old);
+        self.audit_key_changes(kind, old, new.map(|new| old.changes_to(new)).unwrap_or_default());
     }
 
     /// Refuses to weaken an admin key unless another can take its place.
@@ -331,18 +332,23 @@ impl Transaction<'_> {
     }
 
     pub fn audit_key(&mut self, kind: EventType, key: &Key) {
+        self.audit_key_changes(kind, key, Changes::default());
+    }
+
+    pub fn audit_key_changes(&mut self, kind: EventType, key: &Key, changes: Changes) {
         let (key_id, workspace_id) = (Some(key.id.clone()), key.workspace_id.clone());
-        let event = Event { key_id, mode: key.mode, workspace_id, ..self.event(kind) };
+        let event = Event { key_id, mode: key.mode, workspace_id, ..self.event(kind, changes) };
         self.commit.publish_event(&event);
     }
 
     /// An event about a role or, with none, about the tenant.
-    pub fn audit(&mut self, kind: EventType, role: Option<&Role>) {
-        let event = Event { role_id: role.map(|role| role.id.clone()), ..self.event(kind) };
+    pub fn audit(&mut self, kind: EventType, role: Option<&Role>, changes: Changes) {
+        let event =
+            Event { role_id: role.map(|role| role.id.clone()), ..self.event(kind, changes) };
         self.commit.publish_event(&event);
     }
 
-    fn event(&mut self, kind: EventType) -> Event {
+    fn event(&mut self, kind: EventType, changes: Changes) -> Event {
         Event {
             id: EventId::generate(),
             tenant_id: self.owner.clone(),
@@ -355,10 +361,11 @@ impl Transaction<'_> {
             actor: self.author.actor.to_owned(),
             request_id: self.author.request_id.map(str::to_owned),
             created_at: self.now,
+            changes: Some(changes),
         }
     }
 }
 
 pub fn name_taken() -> ApiError {
-    Code::StateConflict.because("An active key already has this `name`.")
+    Code::StateConflict.because("An active or suspended key already has this `name`.")
 }

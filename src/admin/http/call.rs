@@ -19,7 +19,8 @@ use crate::admin::change::idempotency::Idempotency;
 use crate::admin::refusals::{invalid, no_such};
 use crate::admin::state::Admin;
 use crate::error::{ApiResult, Code};
-use crate::keys::{Key, KeyId, Time};
+use crate::keys::time::DAY;
+use crate::keys::{Key, KeyId, Mode, Time};
 use crate::store::{Lane, Receipt, record};
 use crate::text::quote;
 
@@ -75,8 +76,11 @@ pub fn trimmed_path(head: &Parts) -> &str {
     head.uri.path().strip_suffix('/').unwrap_or(head.uri.path())
 }
 
+/// These change nothing. They are POSTs so that a secret need not be in a URL.
+pub const SECRET_LOOKUPS: [&str; 2] = ["/v1/keys/validate", "/operator/keys/find"];
+
 pub fn is_write(head: &Parts) -> bool {
-    !head.method.is_safe() && trimmed_path(head) != "/v1/keys/validate"
+    !head.method.is_safe() && !SECRET_LOOKUPS.contains(&trimmed_path(head))
 }
 
 #[derive(Clone)]
@@ -166,6 +170,47 @@ impl Call {
             T::deserialize(text.into_deserializer())
                 .map_err(|error: serde::de::value::Error| expectation(&error.to_string()))
         })
+    }
+
+    /// `from` and `to`, both included. A date alone as `to` takes in its whole day.
+    pub fn time_range(&self) -> ApiResult<(Option<Time>, Option<Time>)> {
+        // In a query, an offset's unescaped `+` arrives as a space.
+        let time = |text: &str| {
+            text.parse::<Time>().or_else(|fault| match text.rsplit_once(' ') {
+                Some((time, offset)) => format!("{time}+{offset}").parse(),
+                None => Err(fault),
+            })
+        };
+        let end = |text: &str| {
+            time(text).map(|time| if text.contains(':') { time } else { time.plus(DAY - 1) })
+        };
+        match (self.parameter("from", time)?, self.parameter("to", end)?) {
+            (Some(from), Some(to)) if from > to => Err(invalid("from", "is after `to`")),
+            range => Ok(range),
+        }
+    }
+
+    pub fn text(&self, name: &str) -> Option<&str> {
+        self.query.iter().find(|(given, _)| given == name).map(|(_, value)| value.trim())
+    }
+
+    /// The one that the parameter names, or else `all`.
+    pub fn one_or_all<T: DeserializeOwned + Copy>(
+        &self,
+        name: &str,
+        all: &[T],
+    ) -> ApiResult<Vec<T>> {
+        Ok(self.choice(name)?.map_or_else(|| all.to_vec(), |chosen| vec![chosen]))
+    }
+
+    /// Those within the caller's reach that `mode` leaves.
+    pub fn modes(&self) -> ApiResult<Vec<Mode>> {
+        let within = self.caller.reach.modes();
+        match self.one_or_all("mode", within)? {
+            modes if modes.iter().all(|mode| within.contains(mode)) => Ok(modes),
+            _ => Err(Code::InsufficientScope
+                .because("A test key sees test keys only: `mode` cannot be live.")),
+        }
     }
 
     pub fn flag(&self, name: &str) -> ApiResult<bool> {

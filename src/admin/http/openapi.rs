@@ -4,6 +4,7 @@ use bytes::Bytes;
 use serde_json::{Value, json};
 use utoipa::OpenApi;
 
+use super::call::SECRET_LOOKUPS;
 use crate::error::ErrorEnvelope;
 
 #[derive(OpenApi)]
@@ -36,7 +37,7 @@ pub fn finish(document: utoipa::openapi::OpenApi) -> Bytes {
 
 /// Adds what the steps before and after every route contribute.
 fn describe_common(path: &str, method: &str, operation: &mut Value) {
-    let is_write = method != "get" && path != "/v1/keys/validate";
+    let is_write = method != "get" && !SECRET_LOOKUPS.contains(&path);
     let is_idempotent = is_write && matches!(method, "post" | "patch");
     let is_tenants = path.starts_with("/v1/");
     let header = |name, description| json!({"name": name, "in": "header", "description": description, "schema": {"type": "string"}});

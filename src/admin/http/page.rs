@@ -1,5 +1,7 @@
 //! One page of a list, from its indexes.
 
+use std::ops::RangeInclusive;
+
 use axum::response::{IntoResponse, Response};
 use http::header::CONTENT_TYPE;
 use serde::Serialize;
@@ -14,6 +16,9 @@ use crate::store::{Entry, Scan, decode};
 
 /// Where entries turn out not to belong, a page may come back short rather than take long.
 const MOST_SCANS: usize = 10;
+/// Each of those scans is twice as long as the last, up to this, while the records are small.
+const LONGEST_SCAN: usize = 400;
+const FEW_BYTES: usize = 256 << 10;
 const OPENING: &str = r#"{"object":"list","data":["#;
 
 /// A page's shape, for the OpenAPI document.
@@ -42,6 +47,7 @@ pub struct Page<'a> {
     list: String,
     scan: Scan,
     scans: usize,
+    bytes_read: usize,
     limit: usize,
     /// Found by the last scan, and not read yet.
     entries: Vec<Entry>,
@@ -82,6 +88,7 @@ impl<'a> Page<'a> {
             list,
             scan,
             scans: 0,
+            bytes_read: 0,
             limit: paging.limit,
             entries: Vec::new(),
             json: OPENING.into(),
@@ -104,10 +111,43 @@ impl<'a> Page<'a> {
         self.reached = Some(score);
     }
 
+    /// The score that the cursor names.
+    pub fn resumes_from(&self) -> Option<u64> {
+        self.reached
+    }
+
+    /// In place of the indexes that name the list.
+    pub fn read_from(&mut self, indexes: Vec<String>) {
+        self.scan.indexes = indexes;
+    }
+
+    pub fn narrow(&mut self, scores: &RangeInclusive<u64>) {
+        self.scan.scores = *self.scan.scores.start().max(scores.start())
+            ..=*self.scan.scores.end().min(scores.end());
+    }
+
     /// The next records to consider, each with its score; `None` once the page is settled.
     pub async fn next<R: DeserializeOwned>(
         &mut self,
         name: fn(&str) -> String,
+    ) -> ApiResult<Option<Vec<(u64, R)>>> {
+        let store = &self.call.admin.store;
+        self.next_from(name, |scan| async move {
+            let entries = store.scan(&scan).await?;
+            Ok((entries.get(scan.limit - 1).map(|last| last.score), entries))
+        })
+        .await
+    }
+
+    /// The same, where `find` stands for the indexes. It also gives the score that it got to, unless
+    /// it came to the end.
+    pub async fn next_from<
+        R: DeserializeOwned,
+        F: Future<Output = ApiResult<(Option<u64>, Vec<Entry>)>>,
+    >(
+        &mut self,
+        name: fn(&str) -> String,
+        find: impl FnOnce(Scan) -> F,
     ) -> ApiResult<Option<Vec<(u64, R)>>> {
         if self.scores.len() > self.limit {
             return Ok(None);
@@ -117,16 +157,19 @@ impl<'a> Page<'a> {
             if (self.scans > 0 && self.reached.is_none()) || self.scans == MOST_SCANS {
                 return Ok(None);
             }
+            if self.scans > 0 && self.bytes_read < FEW_BYTES {
+                self.scan.limit = LONGEST_SCAN.min(2 * self.scan.limit);
+            }
             self.scans += 1;
-            self.entries = store.scan(&self.scan).await?;
-            match self.entries.get(self.limit) {
-                Some(last) => self.pass(last.score),
-                None => self.reached = None,
+            (self.reached, self.entries) = find(self.scan.clone()).await?;
+            if let Some(score) = self.reached {
+                self.pass(score);
             }
         }
         let names: Vec<_> = self.entries.iter().map(|entry| name(&entry.member)).collect();
         let found = store.get_few_raw(&names).await?;
         let length = found.iter().flatten().map(String::len).sum::<usize>();
+        self.bytes_read += length;
         let capacity = self.json.capacity();
         let capacity = if self.json.len() + length > capacity {
             capacity + capacity.max(2 * length)
@@ -160,6 +203,12 @@ impl<'a> Page<'a> {
         while let Some(records) = self.next::<R>(name).await? {
             records.into_iter().for_each(|(score, record)| self.push(score, &T::from(record)));
         }
+        self.finish()
+    }
+
+    /// For a list that holds no more than has been pushed.
+    pub fn close(mut self) -> ApiResult<Listing> {
+        self.reached = None;
         self.finish()
     }
 

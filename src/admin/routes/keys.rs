@@ -9,14 +9,12 @@ use super::views::KeyView;
 use crate::admin::change::reply::Reply;
 use crate::admin::change::transaction::Transaction;
 use crate::admin::http::call::Call;
-use crate::admin::http::page::{List, Listing, Page, Paging};
 use crate::error::{ApiResult, Code};
-use crate::keys::time::DAY;
 use crate::keys::{
-    Digest, EventType, Key, KeyId, KeyType, Mode, Secret, Status, TenantId, Time, WorkspaceId,
+    Digest, EventType, Key, KeyId, Mode, Secret, Status, TenantId, Time, WorkspaceId,
 };
 use crate::policy::check_alive;
-use crate::store::{Change, Scan, index, record};
+use crate::store::Change;
 
 /// Create a key
 #[utoipa::path(post, path = "/v1/keys", tag = "Keys", request_body = NewKey,
@@ -45,74 +43,6 @@ pub async fn create_key(call: Call) -> ApiResult<Reply> {
         })
     })
     .await
-}
-
-/// List keys, newest first
-#[utoipa::path(get, path = "/v1/keys", tag = "Keys",
-    params(Paging, ("status" = Option<Status>, Query), ("mode" = Option<Mode>, Query), ("type" = Option<KeyType>, Query)),
-    responses((status = 200, body = List<KeyView>, description = "A page of keys")))]
-pub async fn list_keys(call: Call) -> ApiResult<Listing> {
-    fn only<T: Copy>(chosen: Option<T>, all: &[T]) -> Vec<T> {
-        chosen.map_or_else(|| all.to_vec(), |chosen| vec![chosen])
-    }
-    call.expect_query(&["limit", "cursor", "status", "mode", "type"])?;
-    let (tenant, reach) = (call.caller.tenant()?, &call.caller.reach);
-    let (kinds, statuses) =
-        (only(call.choice("type")?, KeyType::ALL), only(call.choice("status")?, Status::ALL));
-    let modes = only(call.choice("mode")?, reach.modes());
-    if modes.iter().any(|mode| !reach.modes().contains(mode)) {
-        return Err(Code::InsufficientScope
-            .because("A test key sees test keys only: `mode` cannot be live."));
-    }
-    let page = Page::newest_first(
-        &call,
-        index::keys_among(tenant, reach.workspace.as_ref(), &modes, &kinds, &statuses),
-    )?;
-    if statuses.len() == 1 {
-        call.admin.settle_due_keys(Some(tenant)).await?;
-    }
-    fill(&call, page, |key, _| statuses.contains(&key.status)).await
-}
-
-/// List working keys that were neither used nor made lately, longest idle first
-#[utoipa::path(get, path = "/v1/keys/dormant", tag = "Keys",
-    params(Paging, ("days" = Option<u32>, Query, minimum = 1, maximum = 365, description = "Default 90")),
-    responses((status = 200, body = List<KeyView>, description = "A page of keys")))]
-pub async fn list_dormant_keys(call: Call) -> ApiResult<Listing> {
-    call.expect_query(&["limit", "cursor", "days"])?;
-    let (tenant, reach, days) =
-        (call.caller.tenant()?, &call.caller.reach, call.number("days", 365)?.unwrap_or(90));
-    let cutoff = Time::now().minus(days * DAY);
-    let indexes = reach
-        .modes()
-        .iter()
-        .map(|mode| index::idle(tenant, reach.workspace.as_ref(), *mode))
-        .collect();
-    let scan = Scan::ascending(indexes, 0..=index::idle_score(cutoff, u64::MAX), 0);
-    // The index knows only the hour.
-    let is_dormant = |key: &Key, last_used: Option<Time>| {
-        key.status.works() && key.created_at.max(last_used.unwrap_or_default()) <= cutoff
-    };
-    fill(&call, Page::open(&call, scan, &days.to_string())?, is_dormant).await
-}
-
-async fn fill(
-    call: &Call,
-    mut page: Page<'_>,
-    belongs: impl Fn(&Key, Option<Time>) -> bool,
-) -> ApiResult<Listing> {
-    while let Some(keys) = page.next::<Key>(record::key).await? {
-        let ids: Vec<_> = keys.iter().map(|(_, key)| key.id.clone()).collect();
-        let (uses, now) =
-            (call.admin.store.last_used(call.caller.tenant()?, &ids).await?, Time::now());
-        for ((score, mut key), last_used) in keys.into_iter().zip(uses) {
-            key.settle(now);
-            if belongs(&key, last_used) {
-                page.push(score, &KeyView::new(key, last_used));
-            }
-        }
-    }
-    page.finish()
 }
 
 /// Read a key
@@ -206,8 +136,8 @@ impl Call {
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
-struct Candidate {
-    key: String,
+pub struct Candidate {
+    pub key: String,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -224,7 +154,7 @@ enum Validation {
     },
     Invalid {
         valid: bool,
-        /// `key_invalid`, `key_revoked` or `key_expired`.
+        /// `key_invalid`, `key_revoked`, `key_expired` or `key_suspended`.
         code: &'static str,
     },
 }

@@ -53,7 +53,7 @@ impl KeyChanges {
             }
             Ok(())
         }
-        let mut key = working(old)?.clone();
+        let mut key = living(old)?.clone();
         if let Some(name) = not_null("name", self.name.clone())? {
             key.name = fields::key_name(&name)?;
         }
@@ -78,14 +78,19 @@ impl KeyChanges {
     }
 }
 
-pub fn working(key: &Key) -> ApiResult<&Key> {
+pub fn living(key: &Key) -> ApiResult<&Key> {
+    if key.status == Status::Suspended { Ok(key) } else { working(key) }
+}
+
+/// A suspended key must yield neither its secret nor a successor.
+fn working(key: &Key) -> ApiResult<&Key> {
     match key.status {
         status if status.works() => Ok(key),
         status => Err(Code::StateConflict.because(format!("This key is {}.", status.name()))),
     }
 }
 
-/// Update a working key
+/// Update a key that is neither revoked nor expired
 #[utoipa::path(patch, path = "/v1/keys/{id}", tag = "Keys", request_body = KeyChanges,
     responses((status = 200, body = KeyView, description = "The key")))]
 pub async fn update_key(call: Call) -> ApiResult<Reply> {
@@ -99,7 +104,7 @@ pub async fn update_key(call: Call) -> ApiResult<Reply> {
         Box::pin(async move {
             let old = call.key_for_change(transaction).await?;
             let key = changes.apply(&old, catalog, transaction.now)?;
-            if key.name != old.name && key.status == Status::Active {
+            if key.name != old.name && key.holds_name() {
                 transaction.claim_name(&key.tenant_id, &key.name).await?;
             }
             call.save(transaction, &old, Some(&key), EventType::KeyUpdated).await?;
@@ -121,14 +126,11 @@ pub async fn expire_key(call: Call) -> ApiResult<Reply> {
     call.write(&|transaction| {
         Box::pin(async move {
             let old = call.key_for_change(transaction).await?;
-            let key = match old.status {
-                Status::Expired => old.clone(),
-                _ => Key {
-                    status: Status::Expired,
-                    expires_at: Some(transaction.now),
-                    ..working(&old)?.clone()
-                },
-            };
+            let mut key = old.clone();
+            if old.status != Status::Expired {
+                living(&old)?;
+                key.expire(transaction.now);
+            }
             call.save(transaction, &old, Some(&key), EventType::KeyExpired).await?;
             Ok(Reply::ok(call.view(key).await))
         })

@@ -1,15 +1,18 @@
 //! The admin routes. Each is declared once, and both the router and the OpenAPI document follow.
 
+mod all_keys;
 pub mod backup;
 mod events;
 mod fields;
 mod import;
+mod key_lists;
 mod keys;
 mod lifecycle;
 mod new_key;
 mod ownership;
 mod quotas;
 mod roles;
+mod suspension;
 mod tenants;
 mod totp;
 mod usage;
@@ -34,9 +37,10 @@ use crate::error::{ApiError, ApiResult, Code};
 
 fn all() -> (Router, Bytes) {
     let (router, document) = OpenApiRouter::with_openapi(Document::openapi())
-        .routes(routes!(keys::create_key, keys::list_keys))
+        .routes(routes!(keys::create_key, key_lists::list_keys))
         .routes(routes!(keys::get_key, lifecycle::update_key, keys::revoke_key))
-        .routes(routes!(keys::list_dormant_keys))
+        .routes(routes!(key_lists::list_dormant_keys))
+        .routes(routes!(key_lists::list_expiring_keys))
         .routes(routes!(keys::validate_key))
         .routes(routes!(keys::get_caller))
         .routes(routes!(events::list_events))
@@ -44,7 +48,16 @@ fn all() -> (Router, Bytes) {
         .routes(routes!(lifecycle::expire_key))
         .routes(routes!(lifecycle::rotate_key))
         .routes(routes!(lifecycle::reveal_key))
+        .routes(routes!(suspension::suspend_key))
+        .routes(routes!(suspension::resume_key))
         .routes(routes!(usage::get_usage))
+        .routes(routes!(usage::get_tenant_usage))
+        .routes(routes!(usage::get_overall_usage))
+        .routes(routes!(usage::list_tenant_usage))
+        .routes(routes!(all_keys::list_all_keys))
+        .routes(routes!(all_keys::find_key))
+        .routes(routes!(suspension::suspend_tenant))
+        .routes(routes!(suspension::resume_tenant))
         .routes(routes!(roles::assign_role, roles::unassign_role))
         .routes(routes!(roles::create_role, roles::list_roles))
         .routes(routes!(roles::get_role, roles::update_role, roles::delete_role))

@@ -130,6 +130,7 @@ impl Admin {
             resources: None,
             metadata: new.metadata.as_ref().map(fields::metadata).transpose()?,
             sealed: None,
+            suspension: None,
         };
         if !reach.modes().contains(&key.mode) {
             return Err(Code::InsufficientScope

@@ -39,7 +39,7 @@ impl QuotaOverrides {
                 })
             }
         };
-        let rate = |rate: &RateInput| rate.parse("quotas.admin_writes", Rate::MOST_PER_TENANT);
+        let rate = |rate: &RateInput| rate.parse("quotas.admin_writes", Rate::MOST);
         Ok(Quotas {
             stored_bytes: self.stored_bytes.as_ref().map(bytes).transpose()?,
             admin_writes: self.admin_writes.as_ref().map(rate).transpose()?,

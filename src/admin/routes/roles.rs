@@ -4,7 +4,7 @@ use serde::Deserialize;
 use utoipa::ToSchema;
 
 use super::fields::{self, Patch, not_null, patch};
-use super::lifecycle::working;
+use super::lifecycle::living;
 use super::new_key::NewKey;
 use super::views::{KeyView, RoleView};
 use crate::admin::change::reply::Reply;
@@ -13,7 +13,7 @@ use crate::admin::http::call::Call;
 use crate::admin::http::page::{List, Listing, Page, Paging};
 use crate::admin::refusals::{invalid, no_such, required};
 use crate::error::{ApiResult, Code};
-use crate::keys::{EventType, Key, KeyType, Role, RoleId, Time};
+use crate::keys::{Changes, Described, EventType, Key, KeyType, Role, RoleId, Time};
 use crate::store::{Scan, index, record};
 
 /// `name` and `scopes` are required to create a role.
@@ -153,7 +153,7 @@ pub async fn create_role(call: Call) -> ApiResult<Reply> {
             };
             claim_name(transaction, &role).await?;
             transaction.commit.add_role(&role);
-            transaction.audit(EventType::RoleCreated, Some(&role));
+            transaction.audit(EventType::RoleCreated, Some(&role), Changes::default());
             Ok(Reply::created(RoleView::from(role)))
         })
     })
@@ -190,7 +190,7 @@ pub async fn update_role(call: Call) -> ApiResult<Reply> {
                 claim_name(transaction, &role).await?;
                 transaction.commit.remove_role(&old);
                 transaction.commit.add_role(&role);
-                transaction.audit(EventType::RoleUpdated, Some(&role));
+                transaction.audit(EventType::RoleUpdated, Some(&role), old.changes_to(&role));
             }
             Ok(Reply::ok(RoleView::from(role)))
         })
@@ -212,7 +212,7 @@ pub async fn delete_role(call: Call) -> ApiResult<Reply> {
                     .because("This role is assigned to a key. Take it off first."));
             }
             transaction.commit.remove_role(&role);
-            transaction.audit(EventType::RoleDeleted, Some(&role));
+            transaction.audit(EventType::RoleDeleted, Some(&role), Changes::default());
             Ok(Reply::ok(RoleView::from(role)))
         })
     })
@@ -242,7 +242,7 @@ async fn set_role(call: &Call, id: Option<&RoleId>) -> ApiResult<Reply> {
     call.write(&|transaction| {
         Box::pin(async move {
             let old = call.key_for_change(transaction).await?;
-            let key = Key { role_id: id.cloned(), ..working(&old)?.clone() };
+            let key = Key { role_id: id.cloned(), ..living(&old)?.clone() };
             if let Some(id) = id {
                 if key.kind != KeyType::Secret {
                     return Err(invalid(

@@ -17,7 +17,7 @@ use crate::admin::http::page::{List, Listing, Page, Paging};
 use crate::admin::refusals::{invalid, no_such, required};
 use crate::error::{ApiResult, Code};
 use crate::keys::{
-    EventType, KeyType, Mode, Preset, Rate, Reach, ResellerId, Secret, Tenant, TenantId,
+    Described, EventType, KeyType, Mode, Preset, Rate, Reach, ResellerId, Secret, Tenant, TenantId,
 };
 use crate::store::{Change, index, record};
 use crate::text::quote;
@@ -63,7 +63,7 @@ fn name(name: &str) -> ApiResult<String> {
 fn rates(call: &Call, given: Option<&Rates>) -> ApiResult<BTreeMap<String, Rate>> {
     let config = call.admin.config();
     let rate = |(class, rate): (&String, &RateInput)| match config.policy.has_class(class) {
-        true => Ok((class.clone(), rate.parse("rate_limits", Rate::MOST_PER_TENANT)?)),
+        true => Ok((class.clone(), rate.parse("rate_limits", Rate::MOST)?)),
         false => Err(invalid("rate_limits", format!("no route has the class {}", quote(class)))),
     };
     given.into_iter().flatten().map(rate).collect()
@@ -101,6 +101,7 @@ pub async fn create_tenant(call: Call) -> ApiResult<Reply> {
                 totp: None,
                 created_at: transaction.now,
                 deleted_at: None,
+                suspended_at: None,
             };
             transaction.commit.put_tenant(&tenant);
             transaction.enter(id).await?;
@@ -169,7 +170,12 @@ pub async fn change_tenant(
         Box::pin(async move {
             let old = transaction.tenant(id).await?;
             let tenant = change(old.clone());
-            save(transaction, &old, &tenant, EventType::TenantUpdated);
+            let kind = match (old.suspended_at, tenant.suspended_at) {
+                (None, Some(_)) => EventType::TenantSuspended,
+                (Some(_), None) => EventType::TenantResumed,
+                _ => EventType::TenantUpdated,
+            };
+            save(transaction, &old, &tenant, kind);
             Ok(reply(tenant.into()))
         })
     })
@@ -181,7 +187,11 @@ fn save(transaction: &mut Transaction<'_>, old: &Tenant, new: &Tenant, kind: Eve
     if new != old {
         transaction.commit.put_tenant(new);
         transaction.commit.announce(Change::Tenant(new.id.clone()));
-        transaction.audit(kind, None);
+        let mut changes = old.changes_to(new);
+        if old.totp != new.totp && !changes.has("totp") {
+            changes.note("totp", true.into(), "replaced".into());
+        }
+        transaction.audit(kind, None, changes);
     }
 }
 

@@ -5,23 +5,23 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use crate::keys::time::show_seconds;
 use crate::keys::{
-    Key, KeyId, KeyType, Mode, Rate, ResellerId, Role, RoleId, Secret, Status, Tenant, TenantId,
-    Time, Timestamp, WorkspaceId,
+    Key, KeyId, KeyType, Mode, Rate, ResellerId, Role, RoleId, Secret, Status, Suspender, Tenant,
+    TenantId, TenantStatus, Time, Timestamp, WorkspaceId,
 };
 
 #[derive(Serialize, ToSchema)]
 #[schema(as = RateLimit)]
 pub struct RateView {
     max: u32,
+    /// A duration, or `calendar month`.
     #[schema(example = "1 minute")]
     window: String,
 }
 
 impl From<Rate> for RateView {
     fn from(rate: Rate) -> Self {
-        Self { max: rate.max, window: show_seconds(rate.window) }
+        Self { max: rate.max, window: rate.window.to_string() }
     }
 }
 
@@ -66,6 +66,14 @@ pub struct KeyView {
     #[schema(required)]
     metadata: Option<BTreeMap<String, String>>,
     retrievable: bool,
+    #[schema(required)]
+    suspended_at: Option<Timestamp>,
+    /// Only the operator can lift the operator's suspension.
+    #[schema(required)]
+    suspended_by: Option<Suspender>,
+    /// Only on the operator's routes that span tenants.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tenant_id: Option<TenantId>,
     /// Only when the key is made, rotated or revealed, and never in an idempotent replay.
     #[serde(skip_serializing_if = "Option::is_none")]
     secret: Option<String>,
@@ -101,6 +109,9 @@ impl KeyView {
             resources: key.resources,
             metadata: key.metadata,
             retrievable: key.sealed.is_some(),
+            suspended_at: key.suspension.map(|suspension| Timestamp(suspension.at)),
+            suspended_by: key.suspension.map(|suspension| suspension.by),
+            tenant_id: None,
             secret: None,
             old_key_valid_until: None,
         }
@@ -158,6 +169,9 @@ pub struct TenantView {
     created_at: Timestamp,
     #[schema(required)]
     deleted_at: Option<Timestamp>,
+    status: TenantStatus,
+    #[schema(required)]
+    suspended_at: Option<Timestamp>,
     /// Only when the tenant is made.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub admin_key: Option<KeyView>,
@@ -178,6 +192,8 @@ struct OwnQuotas {
 impl From<Tenant> for TenantView {
     fn from(tenant: Tenant) -> Self {
         Self {
+            status: tenant.status(),
+            suspended_at: tenant.suspended_at.map(Timestamp),
             id: tenant.id,
             object: "tenant",
             name: tenant.name,

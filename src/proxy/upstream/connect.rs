@@ -29,7 +29,8 @@ impl Pool {
             let code =
                 error.downcast_ref::<std::io::Error>().and_then(std::io::Error::raw_os_error);
             let is_our_fault = code.is_some_and(|code| OUT_OF_DESCRIPTORS.contains(&code));
-            if !is_our_fault && self.set_aside(peer) {
+            // With one address the request fails, and that is reported.
+            if !is_our_fault && self.set_aside(peer) && self.has_several_addresses() {
                 let address = peer.address.map(|address| address.to_string());
                 tracing::warn!(
                     upstream = self.spec.name,

@@ -153,6 +153,10 @@ impl Pool {
         Some((peer.id, if is_http2 { peer.shared(now) } else { peer.idle.pop().map(Link::Http1) }))
     }
 
+    pub(super) fn has_several_addresses(&self) -> bool {
+        self.peers.lock().all.len() > 1
+    }
+
     pub(super) fn unresolved(&self) -> Option<String> {
         self.peers.lock().unresolved.clone()
     }

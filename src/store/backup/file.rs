@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
 
 use crate::keys::{Digest, Event, Key, Role, Tenant, Time};
+use crate::store::FORMAT;
 
-const VERSION: u64 = 1;
 /// Several times the largest key.
 const LONGEST_LINE: usize = 4 << 20;
 
@@ -24,9 +24,10 @@ pub(super) struct Header {
 }
 
 impl Header {
-    pub fn at(created_at: Time) -> String {
-        let sha256 = Some(Digest::of(format!("{VERSION} {}", created_at.0).as_bytes()));
-        serde_json::to_string(&Self { keygate_backup: VERSION, created_at, sha256 })
+    /// `format` is the store's.
+    pub fn at(format: u64, created_at: Time) -> String {
+        let sha256 = Some(Digest::of(format!("{format} {}", created_at.0).as_bytes()));
+        serde_json::to_string(&Self { keygate_backup: format, created_at, sha256 })
             .unwrap_or_default()
     }
 }
@@ -174,11 +175,11 @@ impl Checker {
         };
         let version = header.keygate_backup;
         ensure!(
-            version <= VERSION,
-            "{name} has backup format {version}, newer than {VERSION}: upgrade keygate"
+            version <= FORMAT,
+            "{name} has backup format {version}, newer than {FORMAT}: upgrade keygate"
         );
         self.has_checksums = header.sha256.is_some();
-        let is_intact = !self.has_checksums || text == Header::at(header.created_at);
+        let is_intact = !self.has_checksums || text == Header::at(version, header.created_at);
         ensure!(is_intact, "{name}:1: the line does not match its checksum");
         Ok(())
     }
@@ -190,7 +191,7 @@ mod tests {
 
     fn file() -> String {
         let fixture = std::fs::read_to_string("tests/fixtures/format-1/backup.jsonl").unwrap();
-        let (mut text, mut sum) = (Header::at(Time(1_700_000_000)) + "\n", Sum::default());
+        let (mut text, mut sum) = (Header::at(1, Time(1_700_000_000)) + "\n", Sum::default());
         for line in fixture.lines().skip(1).take(2) {
             sum.add(line);
             text += &format!("{line}\n");

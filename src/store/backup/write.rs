@@ -11,7 +11,7 @@ use tokio::sync::mpsc;
 use super::file::{Header, Line, Sum};
 use crate::keys::{Key, KeyType, Mode, Status, Tenant, TenantId, Time};
 use crate::store::backend::Snapshot;
-use crate::store::{Entry, Scan, Store, StoreResult, decode, index, record};
+use crate::store::{Entry, FIRST_FORMAT, Scan, Store, StoreResult, decode, index, record};
 
 const BATCH: usize = 200;
 const PIECE: usize = 32 << 10;
@@ -69,7 +69,10 @@ impl Backup {
     async fn write(&self, output: &mut Output) -> Result<()> {
         let restoring = self.snapshot.get(&[record::RESTORING.to_owned()]).await?.pop().flatten();
         ensure!(restoring.is_none(), "a restore has just begun");
-        output.line(&Header::at(Time::now())).await?;
+        let format = self.snapshot.get(&[record::FORMAT.to_owned()]).await?.pop().flatten();
+        output
+            .line(&Header::at(decode(format.as_deref())?.unwrap_or(FIRST_FORMAT), Time::now()))
+            .await?;
         let mut tenants = self.listed(vec![index::TENANTS.to_owned()], record::tenant);
         while let Some(page) = tenants.next::<Tenant>().await? {
             for tenant in page {

@@ -17,10 +17,12 @@ use tokio::time::Instant;
 
 use self::file::File;
 use super::backend::{
-    Backend, Claim, Commit, Counts, Entry, Granted, Holder, Lane, Period, Position, Receipt,
-    Renewal, Scan, Snapshot, StoreError, StoreResult, UsageBatch,
+    Backend, Claim, Commit, Entry, Granted, Lane, Position, Receipt, Renewal, Scan, Snapshot,
+    StoreError, StoreResult,
 };
-use super::{FORMAT, Finding, Retention, StoreOptions};
+use super::holder::Holder;
+use super::usage::{Book, Counts, Period, Sending, Total};
+use super::{FIRST_FORMAT, FORMAT, Finding, Retention, StoreOptions};
 use crate::keys::{KeyId, TenantId, Time};
 
 pub(super) const FILE_NAME: &str = "keygate.redb";
@@ -106,7 +108,7 @@ fn prepare(writer: &WriteTransaction) -> Outcome<StoreResult<u64>> {
     match format {
         Some(format) if format > FORMAT => return Ok(Err(StoreError::NewerFormat(format))),
         Some(_) => {}
-        None => drop(meta.insert("format", FORMAT)?),
+        None => drop(meta.insert("format", FIRST_FORMAT)?),
     }
     counters::create_tables(writer)?;
     records::create_tables(writer).map(Ok)
@@ -163,17 +165,35 @@ impl Backend for Embedded {
 
     async fn claim(&self, claim: &Claim) -> StoreResult<Granted> {
         // A crash may forget part of a minute's spending, which spares each claim an fsync.
-        let durability = if claim.window > 60 { Durability::Immediate } else { Durability::None };
+        let durability =
+            if claim.window > 60 && (claim.needed, claim.wanted, claim.returned) != (0, 0, 0) {
+                Durability::Immediate
+            } else {
+                Durability::None
+            };
         let claim = claim.clone();
         self.write(durability, move |writer| counters::claim(writer, &claim)).await
     }
 
-    async fn add_usage(&self, batch: &UsageBatch) -> StoreResult<()> {
-        let (rows, retention) = (batch.rows.clone(), self.retention);
+    async fn add_usage(&self, sending: Sending<'_>) -> StoreResult<Vec<u64>> {
+        let (rows, postings) = (sending.rows.to_vec(), sending.postings.to_vec());
+        let (tenant, retention) = (sending.tenant.cloned(), self.retention);
         self.write(Durability::Immediate, move |writer| {
-            counters::add_usage(writer, &rows, retention)
+            let mut figures = counters::add_usage(writer, &rows, retention)?;
+            counters::post(writer, tenant.as_ref(), &postings, &mut figures, retention)?;
+            Ok(figures)
         })
         .await
+    }
+
+    async fn totals(
+        &self,
+        tenant: Option<&TenantId>,
+        book: &Book,
+        period: Period,
+        starts: &[Time],
+    ) -> StoreResult<Vec<Total>> {
+        self.read(|transaction| counters::totals(transaction, tenant, book, period, starts)).await
     }
 
     async fn last_used(&self, _: &TenantId, keys: &[KeyId]) -> StoreResult<Vec<Option<Time>>> {

@@ -15,12 +15,16 @@ if not entry then
   end
   -- A holder's name ends in the newest format that it knows; the first release's does not.
   if NEEDS > format then
-    local older = (grace > EARLIEST and not is_new) and 1 or 0
+    local older = 0
     for _, holder in ipairs(redis.call('ZRANGEBYSCORE', LEASES, integer(EARLIEST), '+inf')) do
       older = older + (tonumber(string.match(holder, '%.(%d+)$') or FIRST_FORMAT) < NEEDS and 1 or 0)
     end
     if older > 0 then
       return redis.error_reply('KEYGATEOLDER replicas')
+    end
+    -- After a restart or failover, one may not have renewed its lease yet.
+    if grace > EARLIEST and not began_empty then
+      return redis.error_reply('KEYGATEUNSEEN replicas')
     end
     redis.call('HSET', META, 'format', NEEDS)
   end
@@ -72,7 +76,7 @@ if not entry then
 
   if ADOPTS and is_new then
     is_new = false
-    redis.call('HSET', META, 'new', 0)
+    redis.call('HSET', META, 'new', 2)
   end
   entry = 0
   if CHANGES ~= '' then

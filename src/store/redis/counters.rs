@@ -3,15 +3,23 @@
 use std::collections::HashMap;
 
 use redis::{Value, pipe};
+use serde_json::json;
 
 use super::script::{CLAIM, Call, USAGE};
 use super::{Redis, read};
 use crate::keys::time::DAY;
 use crate::keys::{KeyId, TenantId, Time};
-use crate::store::{Claim, Counts, Granted, Period, StoreError, StoreResult, UsageBatch};
+use crate::store::usage::Sending;
+use crate::store::{
+    Claim, Counts, Granted, Period, Posting, Ranking, StoreError, StoreResult, Total,
+};
 
-/// In a period's hash; every other field is a latency bucket.
+/// The fields of a period's hash. Those that are numbers are latency buckets.
+const REQUESTS: &str = "n";
 const ERRORS: &str = "e";
+const CAUSE: &str = "c:";
+const KEYS: &str = "keys";
+const TENANTS: &str = "tenants";
 
 /// Key names within one tenant.
 struct Names(String);
@@ -21,18 +29,20 @@ impl Names {
         [&self.0, "last:", key.as_str()].concat()
     }
 
-    fn usage(&self, key: &KeyId, period: Period, time: Time) -> String {
+    /// `owner` is a key's id or a book.
+    fn usage(&self, owner: &str, period: Period, time: Time) -> String {
         let kind = match period {
             Period::Hour => "hour:",
             Period::Day => "day:",
         };
         let mut number = itoa::Buffer::new();
-        [&self.0, kind, key.as_str(), "/", number.format(time.0 / period.seconds())].concat()
+        [&self.0, kind, owner, "/", number.format(time.0 / period.seconds())].concat()
     }
 }
 
 impl Redis {
-    fn names(&self, tenant: &TenantId) -> Names {
+    /// No tenant's id is `*`, which stands for all.
+    fn names(&self, tenant: impl std::fmt::Display) -> Names {
         Names(format!("{}{{t:{tenant}}}:", self.link.options().prefix))
     }
 
@@ -48,31 +58,35 @@ impl Redis {
         Ok(Granted { permits, remaining })
     }
 
-    pub(super) async fn add_batch(&self, batch: &UsageBatch) -> StoreResult<()> {
-        let names = self.names(&batch.tenant);
+    pub(super) async fn add_batch(&self, sending: Sending<'_>) -> StoreResult<Vec<u64>> {
+        let names = self.names(sending.tenant.map_or("*", TenantId::as_str));
+        let lifetime = |period: Period, time: Time| {
+            (period.seconds() - time.0 % period.seconds() + self.retention.of(period)).to_string()
+        };
         let mut call = Call::new(&USAGE);
-        call.key(format!("{}flushed:{}", names.0, batch.holder.as_str())).arg(batch.serial);
-        // One argument, since some services take no more than 3,999.
-        let mut rows = Vec::with_capacity(batch.rows.len());
-        for row in &batch.rows {
+        call.key(format!("{}flushed:{}", names.0, sending.holder.as_str())).arg(sending.serial);
+        // One argument for all, since some services take no more than 3,999.
+        let mut rows = Vec::with_capacity(sending.rows.len());
+        for row in sending.rows {
             call.key(names.last_used(&row.key));
             let mut values = vec![row.last_used.0.to_string()];
             for period in Period::ALL {
-                let lifetime = period.seconds() - row.last_used.0 % period.seconds()
-                    + self.retention.of(period);
-                call.key(names.usage(&row.key, period, row.last_used));
-                values.push(lifetime.to_string());
+                call.key(names.usage(row.key.as_str(), period, row.last_used));
+                values.push(lifetime(period, row.last_used));
             }
-            for (bucket, count) in &row.latencies {
-                values.extend([bucket.to_string(), count.to_string()]);
-            }
-            if row.errors > 0 {
-                values.extend([ERRORS.to_owned(), row.errors.to_string()]);
-            }
-            rows.push(values);
+            rows.push([values, increments(&row.counts)].concat());
         }
-        call.arg(serde_json::to_string(&rows).unwrap_or_default());
-        call.run(&self.link, self.counters).await.map(drop)
+        let mut postings = Vec::with_capacity(sending.postings.len());
+        for posting @ Posting { book, period, start, total, .. } in sending.postings {
+            call.key(names.usage(&book.to_string(), *period, *start));
+            postings.push(json!([
+                lifetime(*period, *start),
+                increments(&total.counts),
+                rankings(posting)
+            ]));
+        }
+        call.arg(json!(rows).to_string()).arg(json!(postings).to_string()).arg(Ranking::KEPT);
+        read(call.run(&self.link, self.counters).await?)
     }
 
     pub(super) async fn read_last_used(
@@ -88,28 +102,21 @@ impl Redis {
         Ok(times.into_iter().map(|time| u64::try_from(time?).ok().map(Time)).collect())
     }
 
+    /// `owner` is a key's id or a book.
     pub(super) async fn read_usage(
         &self,
-        tenant: &TenantId,
-        key: &KeyId,
+        tenant: Option<&TenantId>,
+        owner: &str,
         period: Period,
         starts: &[Time],
-    ) -> StoreResult<Vec<Counts>> {
-        let names = self.names(tenant);
+    ) -> StoreResult<Vec<Total>> {
+        let names = self.names(tenant.map_or("*", TenantId::as_str));
         let mut commands = pipe();
         for start in starts {
-            commands.cmd("HGETALL").arg(names.usage(key, period, *start));
+            commands.cmd("HGETALL").arg(names.usage(owner, period, *start));
         }
-        let counts = |reply| {
-            let fields: HashMap<String, u64> = read(reply)?;
-            let latencies =
-                fields.iter().filter_map(|(name, count)| Some((name.parse().ok()?, *count)));
-            Ok(Counts {
-                errors: fields.get(ERRORS).copied().unwrap_or(0),
-                latencies: latencies.collect(),
-            })
-        };
-        self.link.query(self.counters, &names.0, &commands).await?.into_iter().map(counts).collect()
+        let replies = self.link.query(self.counters, &names.0, &commands).await?;
+        replies.into_iter().map(|reply| Ok(total(read(reply)?))).collect()
     }
 
     pub(super) async fn remove_usage(&self, tenant: &TenantId, key: &KeyId) -> StoreResult<()> {
@@ -118,7 +125,7 @@ impl Redis {
         let mut counts = Vec::new();
         for period in Period::ALL {
             let starts = period.retained(self.retention, Time::now());
-            counts.extend(starts.into_iter().map(|start| names.usage(key, period, start)));
+            counts.extend(starts.into_iter().map(|start| names.usage(key.as_str(), period, start)));
         }
         let last_used = names.last_used(key);
         commands.cmd("DEL").arg(&last_used).cmd("SET").arg(&last_used).arg(-1).arg("EX").arg(DAY);
@@ -129,4 +136,47 @@ impl Redis {
             result => result.map(drop),
         }
     }
+}
+
+/// Fields and what to add to each; nothing for no requests.
+fn increments(counts: &Counts) -> Vec<String> {
+    let sums = [(REQUESTS.to_owned(), counts.requests()), (ERRORS.to_owned(), counts.errors)];
+    let latencies = counts.latencies.iter().map(|(bucket, count)| (bucket.to_string(), *count));
+    let causes = counts.causes.iter().map(|(cause, count)| ([CAUSE, cause].concat(), *count));
+    let all = sums.into_iter().chain(latencies).chain(causes).filter(|(_, count)| *count > 0);
+    all.flat_map(|(field, count)| [field, count.to_string()]).collect()
+}
+
+fn rankings(posting: &Posting) -> serde_json::Value {
+    let known =
+        |ranking: &Ranking| ranking.0.iter().map(|member| json!(member)).collect::<Vec<_>>();
+    let mut keys = known(&posting.total.keys);
+    keys.extend(posting.ranks.iter().map(|rank| json!([rank.key, 0, rank.figure])));
+    let both = [(KEYS, keys), (TENANTS, known(&posting.total.tenants))];
+    both.into_iter().filter(|(_, members)| !members.is_empty()).collect()
+}
+
+fn total(fields: HashMap<String, String>) -> Total {
+    let ranking = |text: &str| {
+        let members = text.split(' ').filter_map(|member| member.split_once('='));
+        Ranking(
+            members
+                .filter_map(|(member, count)| Some((member.to_owned(), count.parse().ok()?)))
+                .collect(),
+        )
+    };
+    let mut total = Total::default();
+    for (field, value) in &fields {
+        let count = value.parse().unwrap_or(0);
+        match (field.as_str(), field.strip_prefix(CAUSE)) {
+            (ERRORS, _) => total.counts.errors = count,
+            (KEYS, _) => total.keys = ranking(value),
+            (TENANTS, _) => total.tenants = ranking(value),
+            (_, Some(cause)) => drop(total.counts.causes.insert(cause.to_owned(), count)),
+            (_, None) => {
+                total.counts.latencies.extend(field.parse().ok().map(|bucket: u8| (bucket, count)))
+            }
+        }
+    }
+    total
 }

@@ -166,6 +166,9 @@ impl Link {
                 StoreError::NewerFormat(format.unwrap_or(u64::MAX))
             }
             Some("KEYGATEOLDER") => StoreError::OlderReplicas,
+            Some("KEYGATEUNSEEN") => StoreError::Refused(
+                "Redis has just restarted or failed over, and an older replica may not have reported back yet; try again in a few seconds",
+            ),
             Some("OOM") => StoreError::Full,
             _ => StoreError::failed(format!("Redis at {}: {error}", self.options().url)),
         }
@@ -206,8 +209,10 @@ async fn within<T>(
 /// Whether the connection is of no further use. Only an answer about the command itself is not.
 fn is_fatal(error: &RedisError) -> bool {
     let code = code(error);
-    let is_answer =
-        matches!(code.as_deref(), Some("NOSCRIPT" | "OOM" | "KEYGATEFORMAT" | "KEYGATEOLDER"));
+    let is_answer = matches!(
+        code.as_deref(),
+        Some("NOSCRIPT" | "OOM" | "KEYGATEFORMAT" | "KEYGATEOLDER" | "KEYGATEUNSEEN")
+    );
     !(is_answer || is_refusal(error) || is_moving(error))
 }
 

@@ -31,9 +31,11 @@ use self::script::{Call, SCAN};
 use self::server::{Server, field};
 pub use self::url::{RedisOptions, RedisUrl, Reread};
 use super::backend::{
-    Backend, Claim, Commit, Counts, Entry, Granted, Holder, Lane, Period, Position, Receipt,
-    Renewal, Scan, Snapshot, StoreError, StoreResult, UsageBatch,
+    Backend, Claim, Commit, Entry, Granted, Lane, Position, Receipt, Renewal, Scan, Snapshot,
+    StoreError, StoreResult,
 };
+use super::holder::Holder;
+use super::usage::{Book, Counts, Period, Sending, Total};
 use super::{FORMAT, Finding, Retention, StoreOptions};
 use crate::keys::{KeyId, TenantId, Time};
 
@@ -164,8 +166,18 @@ impl Backend for Redis {
         self.claim_permits(claim).await
     }
 
-    async fn add_usage(&self, batch: &UsageBatch) -> StoreResult<()> {
-        self.add_batch(batch).await
+    async fn add_usage(&self, sending: Sending<'_>) -> StoreResult<Vec<u64>> {
+        self.add_batch(sending).await
+    }
+
+    async fn totals(
+        &self,
+        tenant: Option<&TenantId>,
+        book: &Book,
+        period: Period,
+        starts: &[Time],
+    ) -> StoreResult<Vec<Total>> {
+        self.read_usage(tenant, &book.to_string(), period, starts).await
     }
 
     async fn last_used(&self, tenant: &TenantId, keys: &[KeyId]) -> StoreResult<Vec<Option<Time>>> {
@@ -179,7 +191,8 @@ impl Backend for Redis {
         period: Period,
         starts: &[Time],
     ) -> StoreResult<Vec<Counts>> {
-        self.read_usage(tenant, key, period, starts).await
+        let totals = self.read_usage(Some(tenant), key.as_str(), period, starts).await?;
+        Ok(totals.into_iter().map(|total| total.counts).collect())
     }
 
     async fn forget_usage(&self, tenant: &TenantId, key: &KeyId) -> StoreResult<()> {

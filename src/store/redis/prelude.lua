@@ -21,6 +21,8 @@ if format > FORMAT then
 end
 local epoch, head, grace = meta[3], tonumber(meta[4]), tonumber(meta[5])
 local longest, is_new = math.max(tonumber(meta[6] or 0), LEASE), meta[7] == '1'
+-- `new` becomes 2 once such a store has taken in keys that were made elsewhere.
+local began_empty = is_new or meta[7] == '2'
 
 -- Removes nothing. A full Redis refuses a script only at its first write, and never a removal.
 if IS_VITAL then
@@ -37,6 +39,7 @@ if not meta[2] or (SERVER ~= meta[2] and SERVER ~= '') then
   local last = redis.call('XREVRANGE', LOG, '+', '-', 'COUNT', 1)[1]
   head = math.max(head or 0, last and tonumber(string.match(last[1], '%d+')) or 0)
   epoch, grace, is_new = integer(LATEST) .. '-' .. TOKEN, LATEST + longest, not meta[1] and not last
+  began_empty = is_new
   redis.call('HSET', META, 'format', format, 'server', SERVER, 'epoch', epoch, 'head', integer(head),
     'grace', integer(grace), 'longest', longest, 'new', is_new and 1 or 0)
 elseif longest > tonumber(meta[6]) then

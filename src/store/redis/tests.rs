@@ -1,4 +1,4 @@
-//! The gate before a newer format, which no route of this release asks for yet.
+//! The gate before a format that is newer than this release's.
 
 use std::process::{Child, Command, Stdio};
 use std::sync::Arc;

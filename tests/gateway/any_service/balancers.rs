@@ -39,7 +39,10 @@ async fn a_proxy_header_names_the_client_whose_own_claims_are_then_not_believed(
             }
             assert_eq!(socket.head().await.unwrap().subject(), "200");
             let seen = edge.upstream().last();
-            assert_eq!([seen.header("x-forwarded-for"), seen.header("x-forwarded-proto")], [Some(client), Some(scheme)]);
+            assert_eq!(
+                [seen.header("x-forwarded-for"), seen.header("x-forwarded-proto")],
+                [Some(client), Some(scheme)]
+            );
         }
     }
 }
@@ -61,9 +64,16 @@ async fn a_trusted_proxy_has_to_send_the_header_and_nobody_else_may() {
 #[tokio::test]
 async fn tls_follows_the_proxy_header_with_the_certificate_that_names_the_host() {
     let (authority, origin) = (Authority::new(), Origin::plain(Http1).await);
-    for (names, chosen) in [(["other.test", "api.test", "www.test"], 1), (["other.test", "*.api.test", "API.test"], 2)] {
-        let (identities, volumes) = (names.map(|name| authority.issue(name)), names.map(|_| Volume::holding(&[])));
-        let tables: String = identities.iter().zip(&volumes).map(|(one, volume)| format!("[[proxy.tls]]\n{}", one.publish(volume))).collect();
+    for (names, chosen) in
+        [(["other.test", "api.test", "www.test"], 1), (["other.test", "*.api.test", "API.test"], 2)]
+    {
+        let (identities, volumes) =
+            (names.map(|name| authority.issue(name)), names.map(|_| Volume::holding(&[])));
+        let tables: String = identities
+            .iter()
+            .zip(&volumes)
+            .map(|(one, volume)| format!("[[proxy.tls]]\n{}", one.publish(volume)))
+            .collect();
         let proxy = "[proxy]\nproxy_protocol = true\ntrusted_proxies = [\"127.0.0.1\"]";
         let edge = Edge::start(&format!("{}{proxy}\n{tables}", origin.table())).await;
         let connect = async |protocol| {
@@ -79,7 +89,10 @@ async fn tls_follows_the_proxy_header_with_the_certificate_that_names_the_host()
         }
         let renewed = authority.issue("api.test");
         renewed.publish(&volumes[chosen]);
-        until("the renewed certificate", async || connect(Http1).await.certificate == Some(renewed.der())).await;
+        until("the renewed certificate", async || {
+            connect(Http1).await.certificate == Some(renewed.der())
+        })
+        .await;
     }
 }
 
@@ -103,9 +116,16 @@ async fn a_trusted_proxys_request_id_is_logged_and_on_request_forwarded() {
         ("trusted_proxies = [\"127.0.0.1\"]", true, false),
         ("trusted_proxies = [\"127.0.0.1\"]\nforward_request_id = true", true, true),
     ] {
-        let site = Site::configured(StoreKind::Embedded, &format!("log.access = true\n[proxy]\n{settings}")).await;
+        let site = Site::configured(
+            StoreKind::Embedded,
+            &format!("log.access = true\n[proxy]\n{settings}"),
+        )
+        .await;
 
-        let reply = Wire::begin(&site, &site.owner, "GET /v1/events", "X-Request-Id: lb-7\r\n").await.reply().await;
+        let reply = Wire::begin(&site, &site.owner, "GET /v1/events", "X-Request-Id: lb-7\r\n")
+            .await
+            .reply()
+            .await;
 
         let (ours, seen) = (reply.header("x-request-id"), site.upstream().last());
         let expected = if is_forwarded { [Some("lb-7"), ours] } else { [ours, None] };

@@ -31,7 +31,8 @@ fn each_way(site: &Site, path: &str, key: &str) -> Vec<Call> {
         call("").header("authorization", &basic(&format!("api:{key}"))),
         call("").header("x-api-key", key).header("x_api_key", key),
         call("").header("x-api-key", key).bearer(key),
-        call(&format!("&api%5Fkey={key}")).header("referer", &format!("https://a.test/?api_key={key}")),
+        call(&format!("&api%5Fkey={key}"))
+            .header("referer", &format!("https://a.test/?api_key={key}")),
         call("").header("sec-websocket-protocol", &format!("chat, bearer, {key}")),
     ]
 }
@@ -44,13 +45,17 @@ async fn each_source_opens_a_route_and_reaches_neither_upstream_nor_log() {
     for path in ["/items", "/me", "/login", "/status"] {
         for call in each_way(&site, path, key) {
             let seen = site.forwarded(call).await;
-            assert_eq!((seen.header("authorization"), &seen.target), (None, &format!("{path}?a=%2F&b")));
+            assert_eq!(
+                (seen.header("authorization"), &seen.target),
+                (None, &format!("{path}?a=%2F&b"))
+            );
             assert!(!format!("{seen:?}").contains(key), "{seen:?}");
         }
     }
 
     assert_eq!(site.upstream().last().header("sec-websocket-protocol"), Some("chat"));
-    until("the access log", async || site.process.output().matches("duration_us").count() == 32).await;
+    until("the access log", async || site.process.output().matches("duration_us").count() == 32)
+        .await;
     assert!(!site.process.output().contains(&key[8..]));
 }
 
@@ -61,7 +66,8 @@ async fn by_default_only_bearer_counts_and_the_rest_is_the_clients_own() {
     for call in each_way(&site, "/v1/events", &site.owner.secret).drain(1..5) {
         site.refused(call, 401, "unauthenticated").await;
     }
-    let seen = site.forwarded(site.api("GET", "/v1/events?api_key=1").header("x-api-key", "2")).await;
+    let seen =
+        site.forwarded(site.api("GET", "/v1/events?api_key=1").header("x-api-key", "2")).await;
 
     assert_eq!((&*seen.target, seen.header("x-api-key")), ("/v1/events?api_key=1", Some("2")));
 }
@@ -73,7 +79,8 @@ async fn two_different_keys_are_unauthenticated() {
 
     for path in ["/items", "/me"] {
         for call in each_way(&site, path, &site.owner.secret) {
-            let message = site.refused(call.header("x-api-key", &other), 401, "unauthenticated").await;
+            let message =
+                site.refused(call.header("x-api-key", &other), 401, "unauthenticated").await;
             assert_mentions(&message, &["two different keys"]);
         }
     }
@@ -85,8 +92,17 @@ async fn a_request_with_no_key_is_told_each_way_and_asked_for_a_password() {
 
     let reply = site.call("proxy", "GET", "/items?api_key=").header("x-api-key", "").await;
 
-    assert_mentions(&reply.assert_error(401, "unauthenticated"), &["Bearer KEY", "X-API-Key", "?api_key="]);
-    assert!(reply.headers.get_all("www-authenticate").iter().any(|value| value.as_bytes().starts_with(b"Basic")));
+    assert_mentions(
+        &reply.assert_error(401, "unauthenticated"),
+        &["Bearer KEY", "X-API-Key", "?api_key="],
+    );
+    assert!(
+        reply
+            .headers
+            .get_all("www-authenticate")
+            .iter()
+            .any(|value| value.as_bytes().starts_with(b"Basic"))
+    );
 }
 
 #[tokio::test]
@@ -96,7 +112,10 @@ async fn a_route_can_keep_the_clients_own_authorization() {
     let keyed = |path| signed_in(path).header("x-api-key", &site.owner.secret);
 
     for call in [keyed("/me"), signed_in("/login")] {
-        assert_eq!(site.forwarded(call).await.header("authorization"), Some("Bearer a.users.token"));
+        assert_eq!(
+            site.forwarded(call).await.header("authorization"),
+            Some("Bearer a.users.token")
+        );
     }
 
     assert_eq!(site.forwarded(signed_in("/status")).await.header("authorization"), None);
@@ -106,11 +125,14 @@ async fn a_route_can_keep_the_clients_own_authorization() {
 
 #[tokio::test]
 async fn authorization_as_a_header_source_takes_a_bare_key_or_any_scheme() {
-    let site = Site::configured(StoreKind::Embedded, r#"auth.sources = "header:Authorization""#).await;
+    let site =
+        Site::configured(StoreKind::Embedded, r#"auth.sources = "header:Authorization""#).await;
 
     for scheme in ["", "Token ", "Bearer "] {
         let call = site.call("proxy", "GET", "/v1/events");
-        let seen = site.forwarded(call.header("authorization", &format!("{scheme}{}", site.owner.secret))).await;
+        let seen = site
+            .forwarded(call.header("authorization", &format!("{scheme}{}", site.owner.secret)))
+            .await;
         assert_eq!(seen.header("authorization"), None);
     }
 }

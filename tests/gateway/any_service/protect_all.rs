@@ -13,7 +13,8 @@ async fn protected(settings: &str) -> Site {
 #[tokio::test]
 async fn every_path_needs_the_read_or_the_write_scope() {
     let site = protected("").await;
-    let (reader, writer) = (site.key_for("read_only").await, site.key(json!({"scopes": ["api:write"]})).await);
+    let (reader, writer) =
+        (site.key_for("read_only").await, site.key(json!({"scopes": ["api:write"]})).await);
 
     for path in ["/", "/items/", "/a/b/c.json", "/v1/keys", "/v1/roles/7", "/v1/events"] {
         site.refused(site.call("proxy", "GET", path), 401, "unauthenticated").await;
@@ -94,13 +95,18 @@ async fn only_presets_that_work_are_offered() {
     let site = protected("scopes.presets.support = [\"api:read\"]").await;
 
     let caller = site.manage("GET", "/v1/keys/self").await.expect(200);
-    let refusal = site.manage("POST", "/v1/keys").json(json!({"name": "Feed", "role": "ingest"})).await;
+    let refusal =
+        site.manage("POST", "/v1/keys").json(json!({"name": "Feed", "role": "ingest"})).await;
 
-    let names: Vec<_> = caller["presets"].as_array().unwrap().iter().map(|preset| &preset["name"]).collect();
+    let names: Vec<_> =
+        caller["presets"].as_array().unwrap().iter().map(|preset| &preset["name"]).collect();
     assert_eq!(names, ["read_only", "read_write", "support", "admin"]);
     assert_mentions(&refusal.assert_error(400, "invalid_parameter"), &["read_write, support"]);
     let key = site.key_for("support").await;
-    assert_eq!((&site.record(&key).await["role"], &key.object["scopes"]), (&json!("support"), &json!(["api:read"])));
+    assert_eq!(
+        (&site.record(&key).await["role"], &key.object["scopes"]),
+        (&json!("support"), &json!(["api:read"]))
+    );
 }
 
 #[tokio::test]
@@ -118,7 +124,8 @@ async fn a_key_can_be_made_with_a_custom_role_by_name_and_follows_it() {
     site.manage("DELETE", &path).await.assert_error(409, "state_conflict");
     let stranger = site.tenant().await.admin;
     for name in [&role["name"], &role["id"]] {
-        let theft = site.admin(&stranger, "POST", "/v1/keys").json(json!({"name": "Mine", "role": name}));
+        let theft =
+            site.admin(&stranger, "POST", "/v1/keys").json(json!({"name": "Mine", "role": name}));
         theft.await.assert_error(400, "invalid_parameter");
     }
 }

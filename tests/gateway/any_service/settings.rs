@@ -24,7 +24,9 @@ async fn a_setting_that_can_never_work_fails_check_and_is_a_warning_to_serve() {
         assert_mentions(&server.output(), &["WARN", words]);
     }
     desk.write("keygate.toml", "scopes.catalog = [\"orders:read\"]");
-    let check = Process::run(&mut desk.keygate(&["check", "--config", "keygate.toml", "--protect-all"])).await;
+    let check =
+        Process::run(&mut desk.keygate(&["check", "--config", "keygate.toml", "--protect-all"]))
+            .await;
     assert_eq!(check.0, Some(0), "{}", check.1);
 }
 
@@ -45,9 +47,15 @@ async fn mistakes_in_the_new_settings_are_named() {
         ("tenancy.tenant_id = \"workspace_id\"", "is a name of workspace_id"),
         ("include = \"absent.toml\"", "cannot read absent.toml"),
         ("include = \"store.toml\"", "store.toml:2: `store` cannot be in an included file"),
-        ("include = \"twin.toml\"\nroutes = [{ path = \"/{a}\", public = true }]", "line 2 of keygate.toml"),
+        (
+            "include = \"twin.toml\"\nroutes = [{ path = \"/{a}\", public = true }]",
+            "line 2 of keygate.toml",
+        ),
         ("routes = [{ path = \"/{a}{b}\", public = true }]", "text between them"),
-        ("routes = [{ path = \"/{a}.{b}\", public = true }, { path = \"/{a}-{b}\", public = true }]", "conflicts"),
+        (
+            "routes = [{ path = \"/{a}.{b}\", public = true }, { path = \"/{a}-{b}\", public = true }]",
+            "conflicts",
+        ),
         ("routes = [{ path = \"/\", scopes = [[]] }]", "inner list cannot be empty"),
         ("routes = [{ path = \"/\", scopes = [\"any\", \"events:read\"] }]", "stands alone"),
         ("upstreams.default.url = \"http://a/b?c\"", "no query"),
@@ -55,13 +63,20 @@ async fn mistakes_in_the_new_settings_are_named() {
         (&format!("{upstream}A = \"one\\ntwo\""), "one line of text"),
         (&format!("{upstream}A = {{ env = \"NOT_SET_ANYWHERE\" }}"), "is not set"),
     ] {
-        assert_mentions(&complaint(&desk, settings).await.replace('"', "`"), &[&words.replace('"', "`")]);
+        assert_mentions(
+            &complaint(&desk, settings).await.replace('"', "`"),
+            &[&words.replace('"', "`")],
+        );
     }
 }
 
 #[tokio::test]
 async fn a_wildcard_origin_matches_subdomains_and_nothing_else() {
-    let site = Site::configured(StoreKind::Embedded, r#"cors.allowed_origins = ["https://*.example.com"]"#).await;
+    let site = Site::configured(
+        StoreKind::Embedded,
+        r#"cors.allowed_origins = ["https://*.example.com"]"#,
+    )
+    .await;
 
     for (origin, is_allowed) in [
         ("https://app.example.com", true),

@@ -9,13 +9,17 @@ use crate::harness::{Call, Seen, Setup, StoreKind, Upstream, until};
 /// It redirects to the request's `x-go-to`, with `HOST` standing for the `Host` that it was sent.
 async fn redirecting(base: &str, settings: &str) -> Site {
     let upstream = Upstream::answering(async |seen: Seen| {
-        let place = seen.header("x-go-to").unwrap_or("").replace("HOST", seen.header("host").unwrap());
-        let response = Response::builder().header("location", &place).header("refresh", format!("5; url={place}"));
+        let place =
+            seen.header("x-go-to").unwrap_or("").replace("HOST", seen.header("host").unwrap());
+        let response = Response::builder()
+            .header("location", &place)
+            .header("refresh", format!("5; url={place}"));
         response.body(Full::default()).unwrap()
     })
     .await;
     let url = format!("{}{base}", upstream.url());
-    let setup = Setup::new(StoreKind::Embedded).await.upstream(upstream).env("KEYGATE_UPSTREAM", &url);
+    let setup =
+        Setup::new(StoreKind::Embedded).await.upstream(upstream).env("KEYGATE_UPSTREAM", &url);
     Site::from(setup.env("KEYGATE_PROTECT_ALL", "true").config(settings)).await
 }
 
@@ -27,12 +31,27 @@ async fn location(call: Call, given: &str) -> String {
 
 #[tokio::test]
 async fn no_request_climbs_out_of_a_base_path() {
-    let site = redirecting("/api/v2/", "routes = [{ path = \"/open/{*rest}\", public = true }]").await;
+    let site =
+        redirecting("/api/v2/", "routes = [{ path = \"/open/{*rest}\", public = true }]").await;
 
-    for (path, seen) in [("/", "/api/v2/"), ("/a%2Fb/?c=..", "/api/v2/a%2Fb/?c=.."), ("http://a.test?q", "/api/v2/?q")] {
+    for (path, seen) in [
+        ("/", "/api/v2/"),
+        ("/a%2Fb/?c=..", "/api/v2/a%2Fb/?c=.."),
+        ("http://a.test?q", "/api/v2/?q"),
+    ] {
         assert_eq!(site.forwarded(site.verbatim(&site.owner, path)).await.target, seen);
     }
-    for path in ["/..", "/../v1", "/%2e%2e/v1", "/a/..%2F..%2Fv1", "/..;/v1", "/..%5Cv1", "/%252e%252e/", "/open/../../v1", "*"] {
+    for path in [
+        "/..",
+        "/../v1",
+        "/%2e%2e/v1",
+        "/a/..%2F..%2Fv1",
+        "/..;/v1",
+        "/..%5Cv1",
+        "/%252e%252e/",
+        "/open/../../v1",
+        "*",
+    ] {
         site.refused(site.verbatim(&site.owner, path), 400, "invalid_path").await;
     }
 }
@@ -60,9 +79,14 @@ async fn a_redirect_names_the_host_that_the_client_used() {
 
 #[tokio::test]
 async fn only_a_trusted_proxy_says_where_a_redirect_should_lead() {
-    for (trusted, public) in [("127.0.0.1", "https://www.test/a"), ("10.0.0.1", "http://api.test:8443/a")] {
+    for (trusted, public) in
+        [("127.0.0.1", "https://www.test/a"), ("10.0.0.1", "http://api.test:8443/a")]
+    {
         let site = redirecting("", &format!("proxy.trusted_proxies = [{trusted:?}]")).await;
-        let call = site.api("GET", "/").header("x-forwarded-host", "www.test").header("x-forwarded-proto", "https");
+        let call = site
+            .api("GET", "/")
+            .header("x-forwarded-host", "www.test")
+            .header("x-forwarded-proto", "https");
         assert_eq!(location(call, "http://HOST/a").await, public);
     }
 }
@@ -79,15 +103,29 @@ async fn an_upstreams_headers_replace_the_clients_and_follow_their_files() {
         X-Org = {{ env = \"UPSTREAM_ORG\" }}
         Authorization = {{ file = {file:?}, prefix = \"Bearer \" }}"
     );
-    let site = Site::from(Setup::new(StoreKind::Embedded).await.env("UPSTREAM_ORG", "org-7").config(&settings)).await;
-    let call = || site.api("GET", "/v1/events").header("x-team", "red").header("x_team", "red").header("connection", "x-org");
+    let site = Site::from(
+        Setup::new(StoreKind::Embedded).await.env("UPSTREAM_ORG", "org-7").config(&settings),
+    )
+    .await;
+    let call = || {
+        site.api("GET", "/v1/events")
+            .header("x-team", "red")
+            .header("x_team", "red")
+            .header("connection", "x-org")
+    };
 
     let seen = site.forwarded(call()).await;
 
     let names = ["authorization", "x-team", "x_team", "x-org", "host"];
-    assert_eq!(names.map(|name| seen.header(name)), [Some("Bearer first-token"), Some("blue"), None, Some("org-7"), Some("inner.test")]);
+    assert_eq!(
+        names.map(|name| seen.header(name)),
+        [Some("Bearer first-token"), Some("blue"), None, Some("org-7"), Some("inner.test")]
+    );
     assert_eq!(seen.headers.get_all("x-team").iter().count(), 1);
     std::fs::write(&file, "second-token").unwrap();
-    until("the new token", async || site.forwarded(call()).await.header("authorization") == Some("Bearer second-token")).await;
+    until("the new token", async || {
+        site.forwarded(call()).await.header("authorization") == Some("Bearer second-token")
+    })
+    .await;
     assert!(!site.process.output().contains("-token"));
 }
