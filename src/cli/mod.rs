@@ -3,9 +3,9 @@
 mod backup;
 mod demo;
 mod doctor;
-mod draft;
 mod explain;
 mod local;
+mod openapi;
 mod remote;
 
 use std::path::PathBuf;
@@ -44,9 +44,9 @@ enum Command {
     Explain(explain::Request),
     /// Print the built-in route table, or draft one
     Routes {
-        /// An OpenAPI 3 document, in JSON or YAML, to draft the table from
-        #[arg(long, value_name = "FILE")]
-        from_openapi: Option<PathBuf>,
+        /// An OpenAPI 2.0 to 3.1 document to draft from: JSON or YAML, - for standard input
+        #[arg(long, value_name = "FILE_OR_URL")]
+        from_openapi: Option<openapi::Input>,
     },
     #[command(flatten)]
     Remote(remote::Command),
@@ -71,7 +71,7 @@ pub fn main() -> ExitCode {
         Command::Serve(flags) => local::serve(flags),
         Command::Check { file, routes } => local::check(file, routes),
         Command::Explain(request) => explain::run(request),
-        Command::Routes { from_openapi: Some(file) } => draft::from_openapi(&file),
+        Command::Routes { from_openapi: Some(input) } => openapi::draft(&input),
         Command::Routes { from_openapi: None } => print(FIBRIC.trim_end()).map_err(Into::into),
         Command::Doctor(store) => doctor::run(store),
         Command::Backup(flags) => backup::backup(flags),

@@ -68,3 +68,8 @@ components:
     photo:
       content:
         image/png: {}
+  securitySchemes:
+    oauth: { type: oauth2 }
+    bearer: { type: http, scheme: bearer }
+    cookie: { type: apiKey, in: cookie, name: session }
+    mtls: { type: mutualTLS }
