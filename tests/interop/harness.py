@@ -85,11 +85,14 @@ class Process:
 
 
 class Gateway(Process):
-    """`address` maps each listener to HOST:PORT."""
+    """`address` maps each listener to HOST:PORT. With None as `config` there is no file."""
 
-    def __init__(self, config, variables):
+    def __init__(self, config, variables, flags=()):
         self.folder = tempfile.TemporaryDirectory()
-        Path(self.folder.name, "keygate.toml").write_text(config)
+        command = [KEYGATE, "serve", *flags]
+        if config is not None:
+            Path(self.folder.name, "keygate.toml").write_text(config)
+            command += ["--config", "keygate.toml"]
         defaults = {
             "KEYGATE_LISTEN": "127.0.0.1:0",
             "KEYGATE_ADMIN_LISTEN": "127.0.0.1:0",
@@ -98,7 +101,6 @@ class Gateway(Process):
             "KEYGATE_LOG_FORMAT": "json",
             "KEYGATE_TIMEOUTS_DRAIN_DELAY": "0s",
         }
-        command = [KEYGATE, "serve", "--config", "keygate.toml"]
         super().__init__(command, defaults | variables, self.folder.name)
 
     def __enter__(self):
