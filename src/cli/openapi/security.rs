@@ -33,8 +33,14 @@ impl<'a> Security<'a> {
         for alternative in operations.iter().flat_map(|it| it.security.one_or_many()) {
             let key = self.key_among(alternative);
             places.extend(key.filter(|(name, _)| keys.insert(*name)).map(|(_, place)| place));
-            let names = alternative.entries().map(|(name, _)| name);
-            others.extend(names.filter(|name| key.is_none_or(|(key, _)| key != *name)));
+            // Two schemes in `Authorization` are one token, as Google's are.
+            let is_key = |name: &str| match (key, self.place(name)) {
+                (Some((key, ours)), Some(its)) => {
+                    key == name || (ours.is_authorization() && its.is_authorization())
+                }
+                _ => false,
+            };
+            others.extend(alternative.entries().map(|(name, _)| name).filter(|name| !is_key(name)));
         }
         notes.extend(others.iter().map(|name| match self.place(name) {
             None => format!("keygate cannot read a key from the scheme {name}"),
