@@ -215,7 +215,7 @@ def test_sdk_gets_each_word_before_the_next_is_written(
         heard.release()
 
     assert received == words
-    with pytest.raises(sdk.AuthenticationError, match="key_invalid"):
+    with pytest.raises(sdk.AuthenticationError, match="This API key is not valid"):
         next(words_from(site.url, "not-a-key"))
     site.assert_no_key_arrived()
 
