@@ -72,6 +72,9 @@ pub struct Key {
     /// As last written: time may have moved it on, see [`Key::settle`].
     pub status: Status,
     pub created_at: Time,
+    /// When it was imported, if nothing was known of its last use.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub watched_since: Option<Time>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub role: Option<Preset>,
     /// In place of `role`, for a preset of the operator's: release ff353ef cannot read another name there.
@@ -143,6 +146,11 @@ impl Key {
     pub fn revoke(&mut self, now: Time) {
         self.status = Status::Revoked;
         self.revoked_at = Some(now);
+    }
+
+    /// Since when it is known to have gone unused.
+    pub fn idle_since(&self, last_used: Option<Time>) -> Time {
+        self.created_at.max(last_used.max(self.watched_since).unwrap_or_default())
     }
 
     pub fn standing(&self) -> Standing {

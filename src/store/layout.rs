@@ -240,8 +240,7 @@ impl Commit {
     pub fn add_key(&mut self, key: &Key, last_used: Option<Time>) {
         self.put(record::digest(&key.digest), &(&key.tenant_id, &key.id));
         if key.status.works() {
-            let score =
-                index::idle_score(last_used.unwrap_or_default().max(key.created_at), key.sequence);
+            let score = index::idle_score(key.idle_since(last_used), key.sequence);
             for workspace in partitions(key.workspace_id.as_ref()) {
                 self.index(
                     index::idle(&key.tenant_id, workspace, key.mode),

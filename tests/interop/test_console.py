@@ -316,7 +316,8 @@ def test_a_retrievable_key_is_revealed_and_once_revoked_can_be_deleted(console, 
 
 def test_a_dormant_key_is_found_and_revoked(console, gateway, tenant):
     born = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(time.time() - 45 * 86400))
-    [secret] = import_keys(gateway, tenant, [{"name": "Forgotten", "created_at": born}])
+    row = {"name": "Forgotten", "created_at": born, "last_used_at": born}
+    [secret] = import_keys(gateway, tenant, [row])
 
     console.follow("Dormant")
     expect(console.main).to_contain_text("No dormant keys")

@@ -78,7 +78,7 @@ def populate(gateway: Gateway, bulk: Keys) -> None:
     add_few(mode="test", type="restricted")
     add_few(expires_at=days_ago(1))
     to_revoke, to_rotate = add_few(), add_few()
-    gateway.import_all(bulk, {"created_at": days_ago(100)})
+    gateway.import_all(bulk, {"created_at": days_ago(100), "last_used_at": days_ago(100)})
 
     operator = gateway.operator()
     for revoked, rotated in zip(to_revoke, to_rotate, strict=True):

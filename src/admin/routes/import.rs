@@ -15,7 +15,7 @@ use crate::admin::http::call::{Call, fields};
 use crate::admin::refusals::{invalid, tenant_deleted};
 use crate::error::{ApiError, ApiResult, Code};
 use crate::keys::{Digest, Key, KeyId, Mode, Secret, Status, TenantId, Time};
-use crate::store::{Change, Holder, UsageBatch, UsageRow, record};
+use crate::store::{Change, Commit, Holder, UsageBatch, UsageRow, record};
 
 const MOST_ROWS: usize = 1000;
 /// Hosted Redis limits a command's size, and serves nobody else during a commit.
@@ -37,7 +37,13 @@ struct ImportFields {
     /// What to show for it in lists.
     hint: Option<String>,
     created_at: Option<String>,
+    /// Without it, the key counts as dormant only from the import on.
     last_used_at: Option<String>,
+    /// It comes in suspended.
+    suspended: Option<bool>,
+    /// It comes in revoked. So it does with `revoked_at`.
+    revoked: Option<bool>,
+    revoked_at: Option<String>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -65,6 +71,7 @@ struct ImportError {
     message: String,
 }
 
+#[derive(Clone)]
 struct Row {
     key: Key,
     last_used: Option<Time>,
@@ -74,21 +81,28 @@ struct Row {
 ///
 /// Each row has its own result, and repeating an import is safe.
 #[utoipa::path(post, path = "/v1/keys/import", tag = "Keys", request_body = Import,
+    params(("dry_run" = Option<bool>, Query, description = "Store nothing. With no tenant named, the rows are tried as in a new one")),
     responses((status = 200, body = ImportResults, description = "A result for each row")))]
 pub async fn import_keys(call: Call) -> ApiResult<Reply> {
-    call.expect_query(&[])?;
+    call.expect_query(&["dry_run"])?;
     if !call.caller.is_operator() {
         return Err(Code::InsufficientScope.because("Only the operator can import keys."));
     }
-    let (tenant, Import { keys }) = (call.caller.tenant()?, call.json()?);
+    let (is_dry_run, unmade) = (call.flag("dry_run")?, TenantId::generate());
+    let is_unmade = is_dry_run && call.caller.tenant.is_none();
+    let tenant = if is_unmade { &unmade } else { call.caller.tenant()? };
+    let Import { keys } = call.json()?;
     if !(1..=MOST_ROWS).contains(&keys.len()) {
         return Err(invalid("keys", format!("expected 1 to {MOST_ROWS} rows")));
     }
     let (mut rows, mut outage) = (Vec::with_capacity(keys.len()), None::<ApiError>);
     for fields in keys {
         let mut row = parse(&call, tenant, fields);
-        if let Some(key) =
-            row.as_ref().ok().map(|row| &row.key).filter(|key| key.resources.is_some())
+        if let Some(key) = row
+            .as_ref()
+            .ok()
+            .map(|row| &row.key)
+            .filter(|key| key.resources.is_some() && !is_unmade)
         {
             // An upstream that is down is not waited for a thousand times.
             let owned = match &outage {
@@ -101,6 +115,9 @@ pub async fn import_keys(call: Call) -> ApiResult<Reply> {
         rows.push(row);
         // Other tenants' requests run on this thread.
         tokio::task::consume_budget().await;
+    }
+    if is_dry_run {
+        return rehearse(&call, tenant, &rows).await;
     }
     let (mut done, mut rest) = (Vec::new(), &rows[..]);
     while rest.len() > ROWS_PER_COMMIT {
@@ -128,8 +145,32 @@ pub async fn import_keys(call: Call) -> ApiResult<Reply> {
     Ok(reply)
 }
 
+/// Takes every step of an import but the commit.
+async fn rehearse(call: &Call, tenant: &TenantId, rows: &[ApiResult<Row>]) -> ApiResult<Reply> {
+    let data = call.admin.transact(Some(tenant), call.author(), |transaction| {
+        Box::pin(async move {
+            if transaction.store.tenant(tenant).await?.is_some_and(|it| it.deleted_at.is_some()) {
+                return Err(tenant_deleted());
+            }
+            let data = store(transaction, tenant, 0, rows).await?;
+            transaction.commit = Commit::default();
+            Ok(data)
+        })
+    });
+    Ok(Reply::ok(ImportResults { object: "list", data: data.await? }))
+}
+
 fn parse(call: &Call, tenant: &TenantId, mut row: Value) -> ApiResult<Row> {
-    let own = ["sha256", "secret", "hint", "created_at", "last_used_at"];
+    let own = [
+        "sha256",
+        "secret",
+        "hint",
+        "created_at",
+        "last_used_at",
+        "suspended",
+        "revoked",
+        "revoked_at",
+    ];
     let extras =
         own.into_iter().filter_map(|name| row.as_object_mut()?.shift_remove_entry(name)).collect();
     let extras: ImportFields = fields(Value::Object(extras))?;
@@ -184,8 +225,17 @@ fn parse(call: &Call, tenant: &TenantId, mut row: Value) -> ApiResult<Row> {
         if time > Some(now.plus(60)) { Err(invalid(field, "is in the future")) } else { Ok(time) }
     };
     key.created_at = past("created_at", extras.created_at)?.unwrap_or(now);
+    let last_used = past("last_used_at", extras.last_used_at)?;
+    key.watched_since = (last_used.is_none() && key.created_at < now).then_some(now);
+    let revoked_at = past("revoked_at", extras.revoked_at)?;
+    if revoked_at.is_some() || extras.revoked == Some(true) {
+        key.revoke(revoked_at.unwrap_or(now));
+    }
     key.settle(now);
-    Ok(Row { key, last_used: past("last_used_at", extras.last_used_at)? })
+    if extras.suspended == Some(true) && key.status.works() {
+        return Err(invalid("suspended", "keys cannot be imported as suspended"));
+    }
+    Ok(Row { key, last_used })
 }
 
 /// Gives each row's result. `first` is the first one's place in the request.
@@ -203,26 +253,32 @@ async fn store(
         names(&|key| record::key_name(tenant, &key.name)),
     );
     let holders: Vec<Option<(TenantId, KeyId)>> = transaction.store.get_many(&digests).await?;
-    let mut known = holders.into_iter().zip(transaction.store.get_raw(&key_names).await?);
-
+    let ours = holders.iter().flatten().filter(|(holder, _)| holder == tenant);
+    let ids: Vec<_> = ours.map(|(_, id)| id.clone()).collect();
     let mut batch = Batch::default();
+    // All at once, since in a repeated import every row is one of these.
+    if !ids.is_empty() {
+        let records: Vec<_> = ids.iter().map(|id| record::key(id.as_str())).collect();
+        let stored: Vec<Option<Key>> = transaction.store.get_many(&records).await?;
+        let uses = transaction.store.last_used(tenant, &ids).await?;
+        for (key, last_used) in stored.into_iter().zip(uses) {
+            let Some(mut key) = key else { continue };
+            key.settle(transaction.now);
+            batch.keys.insert(key.digest, Row { key, last_used });
+        }
+    }
+    let mut known = holders.into_iter().zip(transaction.store.get_raw(&key_names).await?);
     let mut data = Vec::with_capacity(rows.len());
     for (index, row) in (first..).zip(rows) {
         let result = match row {
             Err(error) => Err(error.clone()),
             Ok(row) => {
                 let (holder, namesake) = known.next().unwrap_or_default();
-                batch.add(transaction, row, holder, namesake.is_some()).await
+                batch.add(transaction, row, holder.is_some(), namesake.is_some()).await
             }
         };
         data.push(match result {
-            Ok((status, key)) => {
-                let mut last_used = row.as_ref().ok().and_then(|row| row.last_used);
-                if status == "exists" {
-                    let stored =
-                        transaction.store.last_used(tenant, std::slice::from_ref(&key.id)).await?;
-                    last_used = last_used.max(stored.into_iter().flatten().next());
-                }
+            Ok((status, Row { key, last_used })) => {
                 ImportResult { index, status, key: Some(KeyView::new(key, last_used)), error: None }
             }
             Err(error) if error.code() == Code::StoreUnavailable => return Err(error),
@@ -238,10 +294,10 @@ async fn store(
     Ok(data.iter().map(|result| serde_json::to_value(result).unwrap_or_default()).collect())
 }
 
-/// What earlier rows did, which the store does not show yet.
+/// The tenant's keys that rows repeat, and what earlier rows did, which the store does not show yet.
 #[derive(Default)]
 struct Batch {
-    keys: HashMap<Digest, Key>,
+    keys: HashMap<Digest, Row>,
     names: HashSet<String>,
 }
 
@@ -250,21 +306,16 @@ impl Batch {
         &mut self,
         transaction: &mut Transaction<'_>,
         row: &Row,
-        holder: Option<(TenantId, KeyId)>,
+        is_held: bool,
         has_namesake: bool,
-    ) -> ApiResult<(&'static str, Key)> {
+    ) -> ApiResult<(&'static str, Row)> {
         let mut key = row.key.clone();
         if let Some(twin) = self.keys.get(&key.digest) {
-            return Ok(("exists", twin.clone()));
+            let last_used = twin.last_used.max(row.last_used);
+            return Ok(("exists", Row { key: twin.key.clone(), last_used }));
         }
-        if let Some((_, id)) = holder {
-            let stored: Option<Key> = transaction.store.get(&record::key(id.as_str())).await?;
-            let foreign =
-                || Code::StateConflict.because("Another tenant has a key with this secret.");
-            let mut stored =
-                stored.filter(|stored| stored.tenant_id == key.tenant_id).ok_or_else(foreign)?;
-            stored.settle(transaction.now);
-            return Ok(("exists", stored));
+        if is_held {
+            return Err(Code::StateConflict.because("Another tenant has a key with this secret."));
         }
         if key.status == Status::Active {
             if !self.names.insert(key.name.clone()) {
@@ -277,8 +328,9 @@ impl Batch {
         // Digests are the one thing that tenants share.
         transaction.commit.expect.push((record::digest(&key.digest), None));
         transaction.add_key(&mut key, row.last_used);
-        self.keys.insert(key.digest, key.clone());
-        Ok(("created", key))
+        let row = Row { key, last_used: row.last_used };
+        self.keys.insert(row.key.digest, row.clone());
+        Ok(("created", row))
     }
 }
 

@@ -91,7 +91,7 @@ pub async fn list_dormant_keys(call: Call) -> ApiResult<Listing> {
     let scan = Scan::ascending(indexes, 0..=index::idle_score(cutoff, u64::MAX), 0);
     // The index knows only the hour.
     let is_dormant = |key: &Key, last_used: Option<Time>| {
-        key.status.works() && key.created_at.max(last_used.unwrap_or_default()) <= cutoff
+        key.status.works() && key.idle_since(last_used) <= cutoff
     };
     fill(&call, Page::open(&call, scan, &days.to_string())?, is_dormant).await
 }

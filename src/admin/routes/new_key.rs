@@ -110,6 +110,7 @@ impl Admin {
             created_at: Time::now(),
             role: new.role.as_deref().and_then(Preset::named),
             own_preset: new.role.clone().filter(|name| Preset::named(name).is_none()),
+            watched_since: None,
             role_id: None,
             workspace_id: new.workspace_id.clone().or_else(|| reach.workspace.clone()),
             revoked_at: None,

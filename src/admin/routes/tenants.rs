@@ -34,6 +34,8 @@ struct NewTenant {
     #[schema(value_type = Option<BTreeMap<String, RateInput>>)]
     rate_limits: Option<Rates>,
     quotas: Option<QuotaOverrides>,
+    /// False makes no first admin key, which leaves the tenant's keys to the operator.
+    admin_key: Option<bool>,
 }
 
 /// An absent field stays as it is; null clears it.
@@ -104,10 +106,12 @@ pub async fn create_tenant(call: Call) -> ApiResult<Reply> {
             };
             transaction.commit.put_tenant(&tenant);
             transaction.enter(id).await?;
-            let mut key = key.clone();
-            transaction.add_key(&mut key, None);
             let mut view = TenantView::from(tenant);
-            view.admin_key = Some(KeyView::new(key, None).with_secret(secret));
+            if new.admin_key != Some(false) {
+                let mut key = key.clone();
+                transaction.add_key(&mut key, None);
+                view.admin_key = Some(KeyView::new(key, None).with_secret(secret));
+            }
             Ok(Reply::created(view))
         })
     })

@@ -4,7 +4,7 @@ use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use clap::Args;
-use reqwest::header::CONTENT_TYPE;
+use reqwest::header::{CONTENT_TYPE, RETRY_AFTER};
 use reqwest::{Method, RequestBuilder, Response};
 use secrecy::{ExposeSecret, SecretString};
 use serde_json::Value;
@@ -32,13 +32,21 @@ pub(super) struct Call {
     query: Vec<(&'static str, String)>,
     body: Option<Value>,
     idempotency_key: Option<String>,
+    tenant: Option<String>,
 }
 
 impl Call {
     /// Each segment is escaped, so an id cannot reach another route.
     pub fn new(method: Method, segments: &[&str]) -> Self {
         let segments = segments.iter().map(|&segment| segment.to_owned()).collect();
-        Self { method, segments, query: Vec::new(), body: None, idempotency_key: None }
+        Self {
+            method,
+            segments,
+            query: Vec::new(),
+            body: None,
+            idempotency_key: None,
+            tenant: None,
+        }
     }
 
     pub fn get(segments: &[&str]) -> Self {
@@ -56,6 +64,10 @@ impl Call {
 
     pub fn idempotency_key(self, idempotency_key: Option<String>) -> Self {
         Self { idempotency_key, ..self }
+    }
+
+    pub fn tenant(self, id: Option<&str>) -> Self {
+        Self { tenant: id.map(str::to_owned), ..self }
     }
 }
 
@@ -136,6 +148,9 @@ impl Client {
         if let Some(key) = &call.idempotency_key {
             request = request.header("idempotency-key", header("--idempotency-key", key)?);
         }
+        if let Some(id) = &call.tenant {
+            request = request.header("x-keygate-tenant-id", header("--tenant", id)?);
+        }
         if let Some(code) = code {
             request = request.header("x-keygate-otp", header("the second-factor code", code)?);
         }
@@ -144,13 +159,17 @@ impl Client {
 
     async fn result(&self, call: &Call, response: Response) -> Result<Value, Failure> {
         let status = response.status();
+        let pause = response.headers().get(RETRY_AFTER);
+        let retry_after =
+            pause.and_then(|text| text.to_str().ok()?.parse().ok()).map(Duration::from_secs);
         let bytes = response.bytes().await.map_err(|error| self.unanswered(call, error))?;
         let body: Value = serde_json::from_slice(&bytes).unwrap_or_default();
         if status.is_success() && body.is_object() {
             return Ok(body);
         }
-        Err(Failure::from_envelope(status, &body)
-            .unwrap_or_else(|| Failure::foreign(status, self.base.as_str())))
+        let failure = Failure::from_envelope(status, &body)
+            .unwrap_or_else(|| Failure::foreign(status, self.base.as_str()));
+        Err(Failure { retry_after, ..failure })
     }
 
     fn unanswered(&self, call: &Call, error: reqwest::Error) -> Failure {

@@ -15,6 +15,7 @@ use crate::config::secret_variable;
 
 const KEY_VARIABLE: &str = "KEYGATE_TOKEN";
 const OPERATOR_VARIABLE: &str = "KEYGATE_OPERATOR_TOKEN";
+const NO_TENANT: &str = "the operator acts in one tenant: name it with --tenant or KEYGATE_TENANT";
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// A revocation may wait out a dead replica's lease, which is five minutes at most.
 const TIMEOUT: Duration = Duration::from_secs(6 * 60);
@@ -39,6 +40,7 @@ pub(super) struct Connection {
 pub(super) enum Subject {
     Tenants,
     Keys,
+    /// Each of its calls names its own tenant.
     Import,
     /// A tenant's roles or, for the operator with no tenant, the global ones.
     Roles,
@@ -57,6 +59,18 @@ impl Connection {
         })?;
         let code = secret_variable("KEYGATE_OTP").map_err(Failure::usage)?;
         Ok(Client::new(http, url, code))
+    }
+
+    pub fn tenant(&self) -> Option<&str> {
+        self.tenant.as_deref().filter(|id| !id.is_empty())
+    }
+
+    /// For an import whose file names no tenant.
+    pub fn require_tenant(&self) -> Result<(), Failure> {
+        match (self.tenant(), token(true)?) {
+            (None, (OPERATOR_VARIABLE, _)) => Err(Failure::usage(NO_TENANT)),
+            _ => Ok(()),
+        }
     }
 
     fn admin_url(&self) -> Result<Url, Failure> {
@@ -91,21 +105,19 @@ impl Connection {
     }
 
     fn identity(&self, subject: Subject) -> Result<HeaderMap, Failure> {
-        let tenant = self.tenant.as_deref().filter(|id| !id.is_empty());
+        let tenant = self.tenant();
         let (variable, token) =
             token(tenant.is_some() || matches!(subject, Subject::Tenants | Subject::Import))?;
         let bearer = format!("Bearer {}", token.expose_secret().trim());
         let mut headers = HeaderMap::new();
         headers.insert(AUTHORIZATION, header(variable, &bearer)?);
         match (tenant, subject) {
-            (_, Subject::Tenants) => {}
+            (_, Subject::Tenants | Subject::Import) => {}
             (Some(id), _) => {
                 headers.insert("x-keygate-tenant-id", header("--tenant", id)?);
             }
-            (None, Subject::Keys | Subject::Import) if variable == OPERATOR_VARIABLE => {
-                return Err(Failure::usage(
-                    "the operator acts in one tenant: name it with --tenant or KEYGATE_TENANT",
-                ));
+            (None, Subject::Keys) if variable == OPERATOR_VARIABLE => {
+                return Err(Failure::usage(NO_TENANT));
             }
             (None, _) => {}
         }

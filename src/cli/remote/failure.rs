@@ -1,6 +1,7 @@
 //! Why a command failed, and the exit code that tells a script.
 
 use std::process::ExitCode;
+use std::time::Duration;
 
 use reqwest::StatusCode;
 use serde_json::Value;
@@ -26,12 +27,13 @@ pub(super) struct Failure {
     pub exit: Exit,
     /// Set when the server answered.
     pub status: Option<StatusCode>,
+    pub retry_after: Option<Duration>,
     pub message: String,
 }
 
 impl Failure {
     pub fn new(exit: Exit, message: impl Into<String>) -> Self {
-        Self { exit, status: None, message: message.into() }
+        Self { exit, status: None, retry_after: None, message: message.into() }
     }
 
     pub fn usage(message: impl Into<String>) -> Self {
@@ -43,7 +45,7 @@ impl Failure {
         let message = format!(
             "{server} answered {status}, and not as keygate's admin listener does; check --url"
         );
-        Self { exit: Exit::Unavailable, status: Some(status), message }
+        Self { status: Some(status), ..Self::new(Exit::Unavailable, message) }
     }
 
     pub fn from_envelope(status: StatusCode, body: &Value) -> Option<Self> {
@@ -57,7 +59,8 @@ impl Failure {
             429 | 500.. => Exit::Unavailable,
             _ => Exit::Refused,
         };
-        Some(Self { exit, status: Some(status), message: format!("{message} ({code}, {request})") })
+        let message = format!("{message} ({code}, {request})");
+        Some(Self { status: Some(status), ..Self::new(exit, message) })
     }
 
     pub fn report(self) -> ExitCode {

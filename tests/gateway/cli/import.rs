@@ -1,5 +1,8 @@
 //! `keygate keys import`: formats, batches and results.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
 use base64::prelude::{BASE64_STANDARD, Engine};
 use http::Response;
 use http_body_util::Full;
@@ -7,7 +10,8 @@ use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
 use super::run::{Shell, column, old_secret, read_events};
-use crate::harness::{Gateway, Seen, Setup, StoreKind, Upstream};
+use crate::basics::shell::{bash, manual_blocks};
+use crate::harness::{Gateway, OPERATOR_TOKEN, Seen, Setup, StoreKind, Upstream, keygate};
 
 fn many_keys(count: usize) -> String {
     let row = |number| format!("customer {number},{},read_only\n", old_secret(number));
@@ -101,6 +105,54 @@ async fn interrupted_import_says_how_far_it_got() {
 }
 
 #[tokio::test]
+async fn import_waits_out_a_gateway_that_is_busy() {
+    let calls = Arc::new(AtomicUsize::new(0));
+    let seen = calls.clone();
+    let server = Upstream::answering(move |_: Seen| {
+        let status = [429, 503, 200][seen.fetch_add(1, Ordering::Relaxed)];
+        let error = json!({"code": "overloaded", "message": "Busy.", "request_id": "req_1"});
+        let body = json!({"error": error, "data": [{"status": "created"}]}).to_string();
+        let response = Response::builder().status(status).header("retry-after", "1");
+        async move { response.body(Full::from(body)).unwrap() }
+    })
+    .await;
+    let shell = Shell::new().env("KEYGATE_ADMIN_URL", &server.url()).env("KEYGATE_TOKEN", "token");
+
+    let ran = shell.pipe(&many_keys(1), "keys import -").await.expect(0);
+
+    ran.remarks("waiting: Busy.").prints("1 created");
+    assert_eq!(calls.load(Ordering::Relaxed), 3);
+}
+
+#[tokio::test]
+async fn manuals_commands_do_what_they_say() {
+    let gateway = Gateway::start(StoreKind::Embedded).await;
+    let blocks = |heading, language| manual_blocks("docs/importing.md", heading, language).concat();
+    let (shell, tenant) = (Shell::operator(&gateway), gateway.tenant().await);
+    let file = shell.write("keys.csv", blocks("The move", "csv").trim_start());
+    let (binary, admin) = (keygate(), format!("http://{}", gateway.address("admin")));
+    let script = format!(
+        "keygate() {{ '{}' \"$@\"; }}; cd '{}'; {}{}",
+        binary.get_program().display(),
+        file.parent().unwrap().display(),
+        blocks("The move", "sh"),
+        blocks("The route", "sh"),
+    );
+    let variables = [
+        ("ADMIN", &*admin),
+        ("KEYGATE_ADMIN_URL", &admin),
+        ("TENANT_ID", &tenant.id),
+        ("OPERATOR_TOKEN", OPERATOR_TOKEN),
+        ("KEYGATE_OPERATOR_TOKEN", OPERATOR_TOKEN),
+    ];
+
+    let output = bash(&script, &variables).await;
+
+    assert!(output.contains("2 would be created") && output.contains("2 created"), "{output}");
+    assert_eq!(output.matches(r#""status":"created""#).count(), 2, "{output}");
+}
+
+#[tokio::test]
 async fn only_the_operator_imports() {
     let gateway = Gateway::start(StoreKind::Embedded).await;
     let shell = Shell::admin(&gateway, &gateway.tenant().await);
@@ -116,9 +168,10 @@ async fn dormant_lists_imported_keys_that_have_long_been_idle() {
     let shell = Shell::importer(&gateway).await;
     let month_ago = jiff::Timestamp::now() - jiff::SignedDuration::from_hours(30 * 24);
     let rows = format!(
-        "name,secret,created_at,last_used_at\nancient,{},2020-01-01,\nlately,{},2020-01-01,{month_ago}",
+        "name,secret,created_at,last_used_at\nancient,{},2020-01-01,2020-02-01\nlately,{},2020-01-01,{month_ago}\nunknown,{},2020-01-01,",
         old_secret(1),
-        old_secret(2)
+        old_secret(2),
+        old_secret(3)
     );
     shell.pipe(&rows, "keys import - --role ingest").await.expect(0);
 

@@ -3,8 +3,12 @@
 mod connection;
 mod draft;
 mod explain;
+mod exports;
 mod import;
+mod import_rows;
+mod import_tenants;
 mod keys;
+mod moving;
 mod roles;
 mod run;
 mod spreadsheets;

@@ -7,7 +7,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 use tokio::io::AsyncWriteExt;
 
-use crate::harness::{Gateway, OPERATOR_TOKEN, PATIENCE, StoreKind, Tenant, keygate};
+use crate::harness::{Gateway, OPERATOR_TOKEN, PATIENCE, Process, StoreKind, Tenant, keygate};
 
 /// A shell: its variables, and a folder to work in.
 pub struct Shell {
@@ -73,6 +73,13 @@ impl Shell {
             command.env_remove(name);
         }
         self.finish(command, typed).await
+    }
+
+    /// Leaves it running, for a test that interrupts it.
+    pub fn spawn(&self, line: &str) -> Process {
+        let mut command = keygate();
+        command.args(line.split_whitespace()).envs(self.variables.clone());
+        Process::spawn(command.current_dir(self.folder.path()))
     }
 
     async fn finish(&self, mut command: Command, input: &str) -> Ran {

@@ -1,5 +1,6 @@
 //! Files as spreadsheets save them import like clean ones, or the message names the cause.
 
+use encoding_rs::{MACINTOSH, WINDOWS_1252};
 use serde_json::{Value, json};
 
 use super::run::{Shell, old_secret, read_events};
@@ -100,6 +101,16 @@ async fn layout_of_a_sheet_makes_no_difference() {
         ("a capital keyword", CLEAN.replace("live", "Live")),
         ("an exponent", CLEAN.replace("1000", "1.00E+03")),
         ("a decimal point", CLEAN.replace("1000", "1000.0")),
+        ("Unix seconds", CLEAN.replace("2131-03-04", "5086022400")),
+        ("Unix milliseconds", CLEAN.replace("2131-03-04", "5086022400000")),
+        ("a month's name", CLEAN.replace("2131-03-04", "4 Mar 2131")),
+        ("dots", CLEAN.replace("2131-03-04", "04.03.2131 00:00")),
+        ("a database's null", CLEAN.replace("test,,", "test,NULL,")),
+        ("never", CLEAN.replace("test,,", "test,Never,")),
+        (
+            "other names",
+            CLEAN.replace("secret,scopes,mode,expires_at", "API Key,Permissions,mode,Expiry"),
+        ),
         ("year first", CLEAN.replace("2131-03-04", "2131/03/04")),
         ("a database's time", CLEAN.replace("2131-03-04", "2131-03-04 01:00:00+01")),
     ];
@@ -132,9 +143,21 @@ async fn file_that_cannot_be_read_for_certain_is_refused_whole_with_its_cause() 
         ("name,secret\n".to_owned(), "holds no keys"),
         (CLEAN.replace("secret", "password"), "no header row"),
         (CLEAN.replace("mode", "Name"), "keys.csv:1: the column Name appears twice"),
-        (CLEAN.replace("expires_at", "expiry"), "unknown column \"expiry\""),
+        (CLEAN.replace("expires_at", "ends"), "unknown column \"ends\""),
         (CLEAN.replace("2131-03-04", "03/04/2131"), "keys.csv:2: expires_at: expected a date"),
         (CLEAN.replace("2131-03-04", "47911"), "--date-format"),
+        (CLEAN.replace("2131-03-04", "21310304093000"), "keys.csv:2: expires_at: expected a date"),
+        (CLEAN.replace("2131-03-04", "5.08602E+12"), "keys.csv:2: expires_at: expected a date"),
+        (CLEAN.replace("metadata.team", "status"), "keys.csv:3: status: expected active"),
+        (CLEAN.replace("metadata.team", "enabled"), "keys.csv:3: enabled: expected true or false"),
+        (CLEAN.replace("metadata.team", "token"), "keys.csv:3: token: given twice"),
+        ("[{\"key\": 123456789012345678901234}]".to_owned(), "rounded it as a number"),
+        ("[{\"key\": \"@1\", \"active\": false, \"active\": true}]".to_owned(), "same field twice"),
+        (
+            "{\"old\": [{\"key\": \"@1\"}], \"new\": [{\"key\": \"@2\"}]}".to_owned(),
+            "\"old\" and \"new\"",
+        ),
+        ("{\"revoked_keys\": [{\"key\": \"@1\"}]}".to_owned(), "keys stand under \"revoked_keys\""),
         (CLEAN.replace("1000", "1.000"), "keys.csv:2: rate_limit: expected a whole number"),
         (CLEAN.replace("1000", "NaN"), "keys.csv:2: rate_limit: expected a whole number"),
         (CLEAN.replace("@2", "1.23457E+31"), "keys.csv:3: secret: a spreadsheet has rounded it"),
@@ -151,12 +174,36 @@ async fn file_that_cannot_be_read_for_certain_is_refused_whole_with_its_cause() 
         desk.assert_refused(&shell, cause).await;
     }
 
-    let shell = desk.save(CLEAN, |text| encoding_rs::WINDOWS_1252.encode(text).0.into()).await;
+    let shell =
+        desk.save(CLEAN, |text| [b"\xEF\xBB\xBF", &*WINDOWS_1252.encode(text).0].concat()).await;
     desk.assert_refused(&shell, "line 2 is not UTF-8").await;
-    let shell = desk.save(CLEAN, |text| utf16(text, u16::to_le_bytes)[2..].into()).await;
-    desk.assert_refused(&shell, "byte-order mark").await;
-    shell.pipe("[{}]", "keys import -").await.fails(1, "one JSON array");
+    shell.pipe("[{}]", "keys import -").await.fails(1, "-:1: neither secret nor sha256");
     shell.run("keys import missing.csv").await.fails(1, "missing.csv: No such file");
+}
+
+#[tokio::test]
+async fn encoding_with_no_mark_is_assumed_aloud_or_named() {
+    let mut desk = Desk::new().await;
+    let shell = desk.save(CLEAN, |text| WINDOWS_1252.encode(text).0.into()).await;
+    desk.assert_reads_as_clean(&shell, "", "Excel's default").await;
+    shell.run("keys import keys.csv").await.expect(0).remarks("assumed to be Windows-1252");
+
+    let shell = desk.save(CLEAN, |text| utf16(text, u16::to_le_bytes)[2..].into()).await;
+    desk.assert_reads_as_clean(&shell, "", "UTF-16").await;
+    let shell = desk.save(CLEAN, |text| MACINTOSH.encode(text).0.into()).await;
+    desk.assert_reads_as_clean(&shell, "--encoding macintosh", "named").await;
+}
+
+#[tokio::test]
+async fn one_date_that_reads_one_way_only_settles_the_rest() {
+    let text = "name,secret,expires_at\nfirst,@1,03/04/2131\nsecond,@2,12/25/2131 9:30 PM";
+    let mut desk = Desk::new().await;
+    let shell = desk.save(text, utf8).await;
+
+    let ran = shell.run("keys import keys.csv --json").await.expect(0).remarks("as %m/%d/%Y");
+
+    let expiry = |row: usize| ran.json()["rows"][row]["key"]["expires_at"].clone();
+    assert_eq!([expiry(0), expiry(1)], ["2131-03-04T00:00:00Z", "2131-12-25T21:30:00Z"]);
 }
 
 #[tokio::test]
@@ -167,6 +214,10 @@ async fn flags_settle_what_the_file_leaves_open() {
         (CLEAN.replace("2131-03-04", "03.04.2131"), "--date-format %m.%d.%Y"),
         (CLEAN.replace("2131-03-04", "5086022400"), "--date-format %s"),
         (with_owner, "--ignore owner"),
+        (
+            CLEAN.replace("secret", "password").replace("metadata.team", "Dept"),
+            "--map password=secret --map dept=metadata.team",
+        ),
         (CLEAN.replace("@2,events:read", "@2,"), "--scopes events:read"),
     ];
     let mut desk = Desk::new().await;

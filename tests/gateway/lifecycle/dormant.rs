@@ -10,6 +10,7 @@ on_both_stores!(
     key_turns_dormant_with_time_and_wakes_when_used,
     dormant_keys_come_in_pages_and_within_reach,
     days_run_from_1_to_365,
+    unknown_last_use_counts_from_the_import,
 );
 
 async fn dormant(scene: &Scene, query: &str) -> Vec<String> {
@@ -29,18 +30,30 @@ async fn dormant_keys_work_but_were_neither_used_nor_made_lately(store: StoreKin
     // Half past, so that the last two rows differ within one hour.
     scene.clock.advance(1800);
     let rows = json!([
-        aged(&scene, "revoked", 400 * DAY, None),
-        aged(&scene, "never used", 300 * DAY, None),
-        aged(&scene, "made lately", 10 * DAY, None),
+        aged(&scene, "revoked", 400 * DAY, Some(400 * DAY)),
+        aged(&scene, "used once", 300 * DAY, Some(300 * DAY)),
+        aged(&scene, "made lately", 10 * DAY, Some(10 * DAY)),
         aged(&scene, "just dormant", 400 * DAY, Some(90 * DAY + 1)),
         aged(&scene, "almost dormant", 400 * DAY, Some(90 * DAY - 1)),
     ]);
     let revoked = scene.import(rows).await["data"][0]["key"]["id"].take();
     scene.as_admin("DELETE", &format!("/v1/keys/{}", revoked.as_str().unwrap())).await.expect(200);
 
-    assert_eq!(dormant(&scene, "").await, ["never used", "just dormant"]);
-    assert_eq!(dormant(&scene, "?days=200").await, ["never used"]);
+    assert_eq!(dormant(&scene, "").await, ["used once", "just dormant"]);
+    assert_eq!(dormant(&scene, "?days=200").await, ["used once"]);
     assert_eq!(dormant(&scene, "?days=9").await.len(), 4);
+}
+
+async fn unknown_last_use_counts_from_the_import(store: StoreKind) {
+    let scene = Scene::start(store).await;
+    let results = scene.import(json!([aged(&scene, "old but busy", 400 * DAY, None)])).await;
+    assert_eq!(results["data"][0]["key"]["last_used_at"], Value::Null);
+
+    scene.clock.advance(30 * DAY - 60);
+    assert!(dormant(&scene, "?days=30").await.is_empty());
+
+    scene.clock.advance(120);
+    assert_eq!(dormant(&scene, "?days=30").await, ["old but busy"]);
 }
 
 async fn key_turns_dormant_with_time_and_wakes_when_used(store: StoreKind) {
@@ -61,7 +74,8 @@ async fn key_turns_dormant_with_time_and_wakes_when_used(store: StoreKind) {
 async fn dormant_keys_come_in_pages_and_within_reach(store: StoreKind) {
     let scene = Scene::start(store).await;
     let names: Vec<_> = (0..7).map(|at| format!("old {at}")).collect();
-    let mut rows: Vec<_> = names.iter().map(|name| aged(&scene, name, 100 * DAY, None)).collect();
+    let mut rows: Vec<_> =
+        names.iter().map(|name| aged(&scene, name, 100 * DAY, Some(100 * DAY))).collect();
     rows[1]["mode"] = "test".into();
     rows[2]["workspace_id"] = "ws_1".into();
     scene.import(json!(rows)).await;

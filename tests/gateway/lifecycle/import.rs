@@ -17,6 +17,8 @@ on_both_stores!(
     secret_of_one_tenant_cannot_be_imported_into_another,
     a_thousand_rows_fit_in_one_call,
     only_the_operator_imports,
+    key_that_was_stopped_stays_stopped,
+    dry_run_gives_the_same_results_and_stores_nothing,
 );
 
 fn secret(number: usize) -> String {
@@ -175,6 +177,46 @@ async fn a_thousand_rows_fit_in_one_call(store: StoreKind) {
 
     assert_eq!(each(&results, "status"), ["created"; 1000]);
     read(&scene, 999).await.expect(200);
+}
+
+async fn key_that_was_stopped_stays_stopped(store: StoreKind) {
+    let scene = Scene::start(store).await;
+    let rows = json!([
+        row_with(0, json!({"suspended": true})),
+        row_with(1, json!({"revoked": true, "suspended": true})),
+        row_with(2, json!({"revoked_at": "2030-01-01"})),
+        row_with(3, json!({"revoked": false, "suspended": false})),
+    ]);
+
+    let results = scene.import(rows).await;
+
+    read(&scene, 0).await.assert_error(401, "key_suspended");
+    read(&scene, 1).await.assert_error(401, "key_revoked");
+    read(&scene, 2).await.assert_error(401, "key_revoked");
+    read(&scene, 3).await.expect(200);
+    assert_eq!(results["data"][2]["key"]["revoked_at"], "2030-01-01T00:00:00Z");
+    let namesake = scene.import(json!([row_with(4, json!({"name": "Legacy 0"}))])).await;
+    assert_eq!(namesake["data"][0]["error"]["code"], "state_conflict");
+    scene.on(&imported(&results, 0), "POST", "/resume").await.expect(200);
+    read(&scene, 0).await.expect(200);
+}
+
+async fn dry_run_gives_the_same_results_and_stores_nothing(store: StoreKind) {
+    let scene = Scene::start(store).await;
+    scene.import(json!([row(0)])).await;
+    let rows = json!([row(0), row(1), row_with(2, json!({"name": "Legacy 0"})), row(1)]);
+    let (target, body) = ("/v1/keys/import?dry_run=true", json!({"keys": rows}));
+    let events = async || scene.as_admin("GET", "/v1/keys/events").await.expect(200);
+    let before = events().await;
+
+    let here = scene.as_operator("POST", target).json(body.clone()).await.expect(200);
+    let in_a_new_tenant = scene.operator("POST", target).json(body).await.expect(200);
+
+    read(&scene, 1).await.assert_error(401, "key_invalid");
+    assert_eq!(events().await, before);
+    assert_eq!(each(&in_a_new_tenant, "status"), ["error", "created", "created", "exists"]);
+    assert_eq!(each(&here, "status"), ["exists", "created", "error", "exists"]);
+    assert_eq!(each(&here, "status"), each(&scene.import(rows).await, "status"));
 }
 
 async fn only_the_operator_imports(store: StoreKind) {

@@ -1,182 +1,170 @@
-//! What each column means. No message repeats a value: in a shifted row, any cell may be a secret.
+//! From a record's cells to a row's fields.
 
 use std::collections::BTreeSet;
 
 use serde_json::{Map, Value, json};
 
-use super::file::Record;
-use super::{Import, Mistake, Row, times};
-use crate::cli::remote::values::rate_limit;
+use super::cells::{self, State};
+use super::columns::{self, Column, TARGETS, plain, shown};
+use super::row::{Mistake, Notes, Record, is_blank, text_of};
+use crate::keys::Time;
+use crate::keys::time::DAY;
 
-pub(super) const CREDENTIALS: [&str; 2] = ["secret", "sha256"];
-const FIELDS: [&str; 17] = [
-    "name",
-    "secret",
-    "sha256",
-    "role",
-    "scopes",
-    "mode",
-    "type",
-    "workspace_id",
-    "expires_at",
-    "ip_allowlist",
-    "rate_limit",
-    "resources",
-    "metadata",
-    "retrievable",
-    "hint",
-    "created_at",
-    "last_used_at",
-];
-/// Left out unasked. Any other unknown column, such as `revoked` or `expiry`, may be meant to
-/// restrict a key, which would then come in with more power than it had.
-const REMARKS: [&str; 6] = ["note", "notes", "comment", "comments", "remarks", "description"];
-const SPREADSHEET_ERRORS: [&str; 7] =
-    ["#N/A", "#NAME?", "#VALUE!", "#REF!", "#DIV/0!", "#NUM!", "#NULL!"];
-
-/// The field that a column stands for, whatever its case and punctuation: `Expires At`, `SHA-256`.
-pub(super) fn known(column: &str) -> Option<&'static str> {
-    FIELDS.into_iter().find(|field| same_name(field, column))
-}
-
-fn same_name(one: &str, other: &str) -> bool {
-    fn letters(name: &str) -> impl Iterator<Item = char> {
-        name.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase)
-    }
-    letters(one).eq(letters(other))
-}
+const COLUMNS_SHOWN: usize = 20;
 
 pub(super) struct Reader<'a> {
-    import: &'a Import,
+    date_format: Option<&'a str>,
+    notes: &'a mut Notes,
     unknown: BTreeSet<String>,
-    /// What was assumed along the way.
-    pub notes: BTreeSet<String>,
+    /// When a key that the file only calls expired is said to have ended: past on any clock.
+    yesterday: Time,
+}
+
+/// One record, understood.
+#[derive(Default)]
+pub(super) struct Reading {
+    pub fields: Map<String, Value>,
+    pub tenant: Option<String>,
+    pub refusal: Option<String>,
+    is_expired: bool,
 }
 
 impl<'a> Reader<'a> {
-    pub fn new(import: &'a Import) -> Self {
-        Self { import, unknown: BTreeSet::new(), notes: BTreeSet::new() }
+    pub fn new(date_format: Option<&'a str>, notes: &'a mut Notes) -> Self {
+        let yesterday = Time::now().minus(DAY).floor(DAY);
+        Self { date_format, notes, unknown: BTreeSet::new(), yesterday }
     }
 
-    pub fn row(&mut self, (line, values): Record) -> Result<Row, Mistake> {
-        let mut fields = Map::new();
-        for (column, value) in values {
-            self.place(&column, value, &mut fields)
-                .map_err(|cause| Mistake { line, message: format!("{column}: {cause}") })?;
+    pub fn read(&mut self, record: Record) -> Result<Reading, Mistake> {
+        let mut reading = Reading { refusal: record.refusal, ..Reading::default() };
+        for (column, value) in record.cells.into_iter().filter(|(_, value)| !is_blank(value)) {
+            self.place(&column, value, &mut reading)
+                .map_err(|cause| Mistake::new(record.line, format!("{column}: {cause}")))?;
         }
-        if !CREDENTIALS.iter().any(|&field| fields.contains_key(field)) {
-            return Err(Mistake { line, message: "neither secret nor sha256 is given".to_owned() });
+        let expiry = reading.fields.get("expires_at").and_then(|time| time.as_str()?.parse().ok());
+        if reading.is_expired && expiry.is_none_or(|time: Time| time > Time::now()) {
+            self.notes.add("expired keys with no date in the past are given yesterday's");
+            reading.fields.insert("expires_at".to_owned(), self.yesterday.to_string().into());
         }
-        if !fields.contains_key("role") && !fields.contains_key("scopes") {
-            let Import { role, scopes, .. } = self.import;
-            fields.extend(role.as_ref().map(|role| ("role".to_owned(), json!(role))));
-            fields.extend(scopes.as_ref().map(|scopes| ("scopes".to_owned(), json!(scopes))));
-        }
-        Ok(Row { line, fields })
+        Ok(reading)
     }
 
+    /// Any of them may be meant to restrict a key, which would then come in with more power than it had.
     pub fn unknown_columns(&self) -> Option<String> {
-        let names: Vec<_> = self.unknown.iter().map(|name| format!("{name:?}")).collect();
+        let names: Vec<_> = self.unknown.iter().map(|name| shown(name)).collect();
         (!names.is_empty()).then(|| {
             format!(
-                "unknown column {}: rename it to one of {} or metadata.NAME, or leave it out \
-                 with --ignore",
-                names.join(", "),
-                FIELDS.join(", ")
+                "unknown column {}: leave it out with --ignore COLUMN, or say what it holds with \
+                 --map COLUMN=FIELD, where FIELD is {TARGETS}",
+                names.join(", ")
             )
         })
     }
 
-    fn place(
-        &mut self,
-        column: &str,
-        value: Value,
-        fields: &mut Map<String, Value>,
-    ) -> Result<(), &'static str> {
-        let blank = value.is_null() || value.as_str().is_some_and(|text| text.trim().is_empty());
-        if blank || self.import.ignore.iter().any(|name| same_name(name, column)) {
+    fn place(&mut self, name: &str, value: Value, row: &mut Reading) -> Result<(), &'static str> {
+        let Some(column) = columns::meaning(name) else {
+            if cells::remark(&value).is_some() && self.unknown.len() < COLUMNS_SHOWN {
+                self.unknown.insert(name.to_owned());
+            }
             return Ok(());
-        }
-        let dotted = column.split_once('.').filter(|(group, _)| known(group) == Some("metadata"));
-        if let Some((_, name)) = dotted {
-            return add_metadata(fields, json!({name: value}));
-        }
-        match known(column) {
-            Some("metadata") => add_metadata(fields, self.convert("metadata", value)?)?,
-            Some(field) if fields.contains_key(field) => return Err("given twice"),
-            Some(field) => {
-                fields.insert(field.to_owned(), self.convert(field, value)?);
+        };
+        let text = text_of(&value);
+        match column {
+            Column::Field("metadata") => {
+                let Value::Object(pairs) = cells::convert("metadata", value)? else {
+                    return Err("expected a JSON object");
+                };
+                pairs.iter().for_each(|(name, value)| row.keep(name, value));
             }
-            None if REMARKS.iter().any(|name| same_name(name, column)) => {
-                self.notes.insert(format!("the column {column} is left out"));
+            Column::Field(field) if column.is_time() => {
+                row.set(field, cells::time(&text, self.date_format, self.notes)?)?;
             }
-            None => {
-                self.unknown.insert(column.to_owned());
+            // The API refuses an empty list. Under other systems' names it means no restriction.
+            Column::Field("ip_allowlist")
+                if matches!(&*text, "[]" | "{}") && plain(name) != "ipallowlist" =>
+            {
+                self.notes.add(&format!("an empty {name} is read as any address"));
             }
+            Column::Field(field) => {
+                if field == "sha256" && plain(name) != field {
+                    self.notes.add(&format!(
+                        "the column {name} is taken for the SHA-256 of the whole key"
+                    ));
+                }
+                row.set(field, cells::convert(field, value)?)?;
+            }
+            Column::Tenant if value.is_array() || value.is_object() => {
+                return Err("expected an id");
+            }
+            Column::Tenant => {
+                cells::convert("secret", value)?;
+                if *row.tenant.get_or_insert_with(|| text.clone()) != text {
+                    return Err(TWICE);
+                }
+            }
+            Column::Enabled => row.enter(match cells::switch(&text) {
+                Ok(true) => State::Working,
+                Ok(false) => State::Suspended,
+                Err(cause) => cells::state(&text).or(Err(cause))?,
+            }),
+            Column::Stopped(field) if self.is_so(&text)? => row.set(field, true.into())?,
+            Column::Expired if self.is_so(&text)? => row.enter(State::Expired),
+            Column::Stopped(_) | Column::Expired => {}
+            Column::Status => row.enter(cells::state(&text)?),
+            Column::Environment => match cells::mode(&text) {
+                Some(mode) => {
+                    row.set("mode", mode.into())?;
+                    row.keep("environment", &value);
+                }
+                None => {
+                    row.refusal.get_or_insert(format!(
+                        "its {name} is neither live nor test; --map {name}=metadata.{name} keeps it as a remark"
+                    ));
+                }
+            },
+            Column::Pair => row.keep(columns::pair_name(name).unwrap_or(name), &value),
+            Column::Kept(kept) => {
+                self.notes.add(&format!("the column {name} is kept as metadata.{kept}"));
+                row.keep(kept, &value);
+            }
+            Column::Remark => self.notes.add(&format!("the column {name} is left out")),
         }
         Ok(())
     }
 
-    /// Lists and objects from JSON Lines are already what the API takes.
-    fn convert(&mut self, field: &str, value: Value) -> Result<Value, &'static str> {
-        match value {
-            Value::String(text) => self.cell(field, text.trim()),
-            Value::Number(number) => self.cell(field, &number.to_string()),
-            other => Ok(other),
-        }
-    }
-
-    fn cell(&mut self, field: &str, text: &str) -> Result<Value, &'static str> {
-        if SPREADSHEET_ERRORS.contains(&text) {
-            return Err("holds a spreadsheet's error in place of a value");
-        }
-        match field {
-            "secret" | "sha256" if is_scientific(text) => {
-                Err("a spreadsheet has rounded it as a number; export the column as text")
-            }
-            "role" | "mode" | "type" => Ok(text.to_lowercase().into()),
-            "scopes" | "ip_allowlist" => Ok(list(text)),
-            "expires_at" | "created_at" | "last_used_at" => self.time(text),
-            "rate_limit" => rate_limit(text),
-            "resources" | "metadata" => {
-                serde_json::from_str(text).or(Err("expected a JSON object"))
-            }
-            "retrievable" => match text.to_lowercase().as_str() {
-                "true" | "yes" | "1" => Ok(true.into()),
-                "false" | "no" | "0" => Ok(false.into()),
-                _ => Err("expected true or false"),
-            },
-            _ => Ok(text.into()),
-        }
-    }
-
-    fn time(&mut self, text: &str) -> Result<Value, &'static str> {
-        let time = times::parse(text, self.import.date_format.as_deref()).ok_or(
-            "expected a date like 2031-12-25 or 2031-12-25T09:30:00Z; name another form with \
-             --date-format, as in %d/%m/%Y",
-        )?;
-        if time.assumed_utc {
-            self.notes.insert("times with no offset are read as UTC".to_owned());
-        }
-        Ok(time.instant.to_string().into())
+    /// True or false, or the time since when it has been true.
+    fn is_so(&mut self, text: &str) -> Result<bool, &'static str> {
+        cells::switch(text).or_else(|cause| {
+            let time = cells::time(text, self.date_format, self.notes).or(Err(cause))?;
+            Ok(!time.is_null())
+        })
     }
 }
 
-fn add_metadata(fields: &mut Map<String, Value>, more: Value) -> Result<(), &'static str> {
-    match (fields.entry("metadata").or_insert_with(|| json!({})), more) {
-        (Value::Object(metadata), Value::Object(more)) => metadata.extend(more),
-        _ => return Err("expected a JSON object"),
+const TWICE: &str = "given twice, by this column and another; --ignore leaves one out";
+
+impl Reading {
+    fn set(&mut self, field: &str, value: Value) -> Result<(), &'static str> {
+        match value.is_null() || *self.fields.entry(field).or_insert_with(|| value.clone()) == value
+        {
+            true => Ok(()),
+            false => Err(TWICE),
+        }
     }
-    Ok(())
-}
 
-/// `a b`, `a,b`, `a;b` or `a|b`, also as JSON's `["a","b"]` or PostgreSQL's `{a,b}`.
-fn list(text: &str) -> Value {
-    let items = text.split(|c: char| c.is_whitespace() || ",;|[]{}\"".contains(c));
-    items.filter(|item| !item.is_empty()).collect()
-}
+    /// No column can make a key work that another has stopped.
+    fn enter(&mut self, state: State) {
+        match state {
+            State::Working => {}
+            State::Suspended => drop(self.fields.insert("suspended".to_owned(), true.into())),
+            State::Revoked => drop(self.fields.insert("revoked".to_owned(), true.into())),
+            State::Expired => self.is_expired = true,
+        }
+    }
 
-/// What becomes of a long run of digits: `1.23457E+31`, or `1,23457E+31`.
-fn is_scientific(text: &str) -> bool {
-    text.contains("E+") && text.replace(',', ".").parse::<f64>().is_ok()
+    fn keep(&mut self, name: &str, value: &Value) {
+        if let Some(value) = cells::remark(value) {
+            self.fields.entry("metadata").or_insert_with(|| json!({}))[name] = value;
+        }
+    }
 }

@@ -1,92 +1,212 @@
-//! From a file's bytes to rows, or to every mistake in it.
+//! From a file to rows, or to every mistake in it.
 
-use std::io::Read;
-use std::path::Path;
+use serde_json::{Map, Value, json};
 
-use serde_json::{Map, Value};
+use super::columns::{self, Column, plain};
+use super::fields::{Reader, Reading};
+use super::formats::{self, Contents};
+use super::options::Import;
+use super::products::{Product, kong};
+use super::row::{Destination, Mistake, Notes, Record, Row, Unreadable, is_blank, text_of};
+use super::{cells, names, times, wrapper};
+use crate::keys::Digest;
 
-use super::fields::Reader;
-use super::{Import, Mistake, Row, sheet};
-use crate::cli::remote::failure::{Exit, Failure};
-use crate::cli::remote::output::remark;
+const NO_SECRET: &str = "neither secret nor sha256 is given";
+const READ_ONLY: &str = "keys with no scopes in the file get the role read_only, and CAN \
+    WRITE NOTHING. Choose with --role or --scopes on the first import: a second one leaves keys as \
+    they are";
 
-/// A row as the file has it: its line, and its values under the file's own names.
-pub(super) type Record = (usize, Vec<(String, Value)>);
+/// `tenant` is the one that the command line names.
+pub(super) fn read(
+    import: &Import,
+    tenant: Option<&str>,
+    notes: &mut Notes,
+) -> Result<Vec<Row>, Unreadable> {
+    let Found { product, records, mut mistakes } = records(import, notes)?;
+    let has_access = records
+        .iter()
+        .flat_map(|record| &record.cells)
+        .any(|(name, _)| matches!(columns::meaning(name), Some(Column::Field("role" | "scopes"))));
+    let date_format = import.date_format.as_deref().or_else(|| date_format(&records, notes));
 
-/// How `.xlsx` and `.ods` (both zip archives) and `.xls` files begin.
-const WORKBOOK_MARKS: [&[u8]; 2] = [b"PK\x03\x04", b"\xD0\xCF\x11\xE0"];
-
-pub(super) fn read(import: &Import) -> Result<Vec<Row>, Failure> {
-    let refuse = |cause: &str| {
-        let message = format!("{}: {cause}; nothing was imported", import.file.display());
-        Failure::new(Exit::Refused, message)
-    };
-    let text = text(&import.file).map_err(|cause| refuse(&cause))?;
-    let records = if is_json(&import.file, &text) { json_lines(&text) } else { sheet::read(&text) };
-
-    let mut reader = Reader::new(import);
-    let (mut rows, mut mistakes) = (Vec::new(), Vec::new());
-    for record in records.map_err(refuse)? {
-        match record.and_then(|record| reader.row(record)) {
-            Ok(row) => rows.push(row),
+    let (mut reader, mut rows) = (Reader::new(date_format, notes), Vec::new());
+    let mut is_tenant_overridden = false;
+    for mut record in records {
+        let (line, owner) = (record.line, record.owner.take());
+        match reader.read(record).and_then(|reading| row(line, reading, product)) {
+            Ok((mut row, named)) => {
+                is_tenant_overridden |= tenant.zip(named.as_deref()).is_some_and(|(a, b)| a != b);
+                row.tenant = destination(named, tenant, owner, import);
+                rows.push(row);
+            }
             Err(mistake) => mistakes.push(mistake),
         }
     }
     if let Some(cause) = reader.unknown_columns() {
-        return Err(refuse(&cause));
+        return Err(Unreadable::File(cause));
     }
     if !mistakes.is_empty() {
-        import.list_mistakes(&mistakes);
-        return Err(refuse("the lines above cannot be read"));
+        mistakes.sort_by_key(|mistake| mistake.line);
+        return Err(Unreadable::Lines(mistakes));
     }
     if rows.is_empty() {
-        return Err(refuse("it holds no keys"));
+        return Err(Unreadable::File("it holds no keys".to_owned()));
     }
-    for note in reader.notes {
-        remark(&format!("note: {note}"));
+    if let Some(cause) = product.map(Product::no_secret)
+        && rows.iter().all(|row| !has_credential(&row.fields))
+    {
+        return Err(Unreadable::File(cause.to_owned()));
     }
+    if is_tenant_overridden {
+        notes.add(
+            "rows go to the tenants that they name; --tenant is only for those that name none",
+        );
+    }
+    // Beside rows that have scopes, an empty cell may as well mean none. Unkey's keys need none.
+    grant(&mut rows, import, !has_access || product == Some(Product::Unkey), notes);
     Ok(rows)
 }
 
-/// The file's text, with each line ending as `\n`.
-fn text(file: &Path) -> Result<String, String> {
-    let bytes = if file == Path::new("-") {
-        let mut bytes = Vec::new();
-        std::io::stdin().read_to_end(&mut bytes).map(|_| bytes)
-    } else {
-        std::fs::read(file)
-    };
-    let bytes = bytes.map_err(|error| error.to_string())?;
-    if WORKBOOK_MARKS.iter().any(|mark| bytes.starts_with(mark)) {
-        return Err("this is a workbook or an archive: save the sheet as CSV UTF-8".to_owned());
-    }
-    let text = crate::text::decode(&bytes).map_err(|error| error.to_string())?;
-    if text.trim().is_empty() {
-        return Err("it is empty".to_owned());
-    }
-    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+struct Found {
+    product: Option<Product>,
+    /// Under keygate's own names, as far as they are known.
+    records: Vec<Record>,
+    mistakes: Vec<Mistake>,
 }
 
-fn is_json(file: &Path, text: &str) -> bool {
-    let extension = file.extension().unwrap_or_default().to_ascii_lowercase();
-    match extension.to_str() {
-        Some("jsonl" | "ndjson" | "json") => true,
-        Some("csv" | "tsv") => text.trim_start().starts_with("{\""),
-        _ => text.trim_start().starts_with(['{', '[']),
-    }
-}
-
-fn json_lines(text: &str) -> Result<Vec<Result<Record, Mistake>>, &'static str> {
-    if text.trim_start().starts_with('[') {
-        return Err("this is one JSON array, not an object on each line: jq -c '.[]' converts it");
-    }
-    let record = |(line, text): (usize, &str)| match serde_json::from_str::<Map<_, _>>(text) {
-        Ok(object) => Ok((line, object.into_iter().collect())),
-        // The parser's own message may quote the line, and with it a secret.
-        Err(error) => {
-            let message = format!("not one whole JSON object (see column {})", error.column());
-            Err(Mistake { line, message })
+fn records(import: &Import, notes: &mut Notes) -> Result<Found, Unreadable> {
+    let (product, found) = match formats::read(import, notes)? {
+        Contents::Sheet(records) => (None, records),
+        Contents::Documents(documents) if kong::wrote(&documents) => {
+            let records = kong::records(&documents, import, notes);
+            (Some(Product::Kong), records.into_iter().map(Ok).collect())
         }
+        Contents::Documents(documents) => (None, wrapper::records(&documents, import, notes)),
     };
-    Ok((1..).zip(text.lines()).filter(|(_, text)| !text.trim().is_empty()).map(record).collect())
+    let product = product.or_else(|| Product::of(found.iter().flatten()));
+    if let Some(product) = product {
+        notes.0.insert(0, product.introduction().to_owned());
+    }
+    let (mut records, mut mistakes, mut unused) = (Vec::new(), Vec::new(), import.map.clone());
+    for record in found {
+        let Ok(mut record) = record.map_err(|mistake| mistakes.push(mistake)) else { continue };
+        let mut mapped = Vec::new();
+        for (from, to) in &import.map {
+            if let Some(value) = take_path(&mut record.cells, from) {
+                unused.retain(|(other, _)| other != from);
+                mapped.push((to.clone(), value));
+            }
+        }
+        record.cells.retain(|(name, _)| !import.ignores(name));
+        if let Some(product) = product {
+            product.translate(&mut record, import, notes);
+            record.cells.retain(|(name, _)| !import.ignores(name));
+        }
+        // What the user says that a field is overrides what its name suggests.
+        for (to, _) in &mapped {
+            if let Some(field @ Column::Field("name" | "secret" | "sha256")) = columns::meaning(to)
+            {
+                record.cells.retain(|(name, _)| columns::meaning(name) != Some(field));
+            }
+        }
+        record.cells.extend(mapped);
+        records.push(record);
+    }
+    match unused.first().filter(|_| !records.is_empty()) {
+        Some((from, _)) => Err(Unreadable::File(format!("--map names {from}, which no row has"))),
+        None => Ok(Found { product, records, mistakes }),
+    }
+}
+
+/// Removes a cell or, by a path such as `owner.id`, a field inside one.
+fn take_path(cells: &mut Vec<(String, Value)>, path: &str) -> Option<Value> {
+    if let Some(at) = cells.iter().position(|(name, _)| plain(name) == plain(path)) {
+        return Some(cells.remove(at).1);
+    }
+    let (first, rest) = path.split_once('.')?;
+    let (_, outer) = cells.iter_mut().find(|(name, _)| plain(name) == plain(first))?;
+    let mut inner = std::mem::take(outer.as_object_mut()?).into_iter().collect();
+    let value = take_path(&mut inner, rest);
+    *outer = Value::Object(inner.into_iter().collect());
+    value
+}
+
+fn date_format(records: &[Record], notes: &mut Notes) -> Option<&'static str> {
+    let cells = records.iter().flat_map(|record| &record.cells);
+    let dates = cells.filter(|(name, value)| {
+        !is_blank(value) && columns::meaning(name).is_some_and(Column::is_time)
+    });
+    let dates = dates.filter_map(|(_, value)| value.as_str().map(str::trim));
+    let format =
+        times::only_format(&Vec::from_iter(dates.filter(|text| !cells::is_no_time(text))))?;
+    notes.add(&format!("dates are read as {format}; --date-format names another form"));
+    Some(format)
+}
+
+fn has_credential(fields: &Map<String, Value>) -> bool {
+    fields.contains_key("secret") || fields.contains_key("sha256")
+}
+
+/// Also gives the tenant that it names.
+fn row(
+    line: usize,
+    reading: Reading,
+    product: Option<Product>,
+) -> Result<(Row, Option<String>), Mistake> {
+    let Reading { mut fields, tenant, mut refusal, .. } = reading;
+    if !has_credential(&fields) {
+        refusal =
+            Some(product.ok_or_else(|| Mistake::new(line, NO_SECRET))?.no_secret().to_owned());
+    }
+    let secret = fields.get("secret").map(text_of);
+    let hash = fields.get("sha256").and_then(|hash| text_of(hash).parse::<Digest>().ok());
+    let mut digest = secret.as_ref().map(|secret| Digest::of(secret.as_bytes())).or(hash);
+    if secret.is_some() && hash == digest {
+        fields.remove("sha256");
+    }
+    if let Some(cause) = secret.as_deref().and_then(cells::stand_in) {
+        (refusal, digest) = (Some(cause.to_owned()), None);
+    }
+    let given_name = fields.get("name").map(text_of);
+    Ok((Row { line, tenant: None, fields, given_name, digest, refusal, twin: None }, tenant))
+}
+
+/// An owner in another gateway is no tenant here yet, so one is made for it unasked.
+fn destination(
+    named: Option<String>,
+    given: Option<&str>,
+    owner: Option<String>,
+    import: &Import,
+) -> Option<Destination> {
+    let may_be_made = import.create_tenants;
+    Some(match (named, given, owner) {
+        (Some(name), ..) => Destination { id: names::tenant_id(&name), name, may_be_made },
+        (None, Some(id), _) => Destination { id: id.to_owned(), name: id.to_owned(), may_be_made },
+        (None, None, owner) => {
+            let name = owner?;
+            Destination { id: names::tenant_id(&name), name, may_be_made: true }
+        }
+    })
+}
+
+fn grant(rows: &mut [Row], import: &Import, may_assume: bool, notes: &mut Notes) {
+    for Row { fields, refusal, .. } in rows {
+        if fields.contains_key("role") || fields.contains_key("scopes") {
+            continue;
+        }
+        let (field, value) = match (&import.role, &import.scopes) {
+            (Some(role), _) => ("role", json!(role)),
+            (_, Some(scopes)) => ("scopes", json!(scopes)),
+            _ if may_assume => {
+                notes.add(READ_ONLY);
+                ("role", json!("read_only"))
+            }
+            _ => {
+                let cause = "it has neither role nor scopes; --role or --scopes supplies them";
+                refusal.get_or_insert_with(|| cause.to_owned());
+                continue;
+            }
+        };
+        fields.insert(field.to_owned(), value);
+    }
 }

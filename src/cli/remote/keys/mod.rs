@@ -111,7 +111,7 @@ pub(in crate::cli) enum Action {
         #[command(flatten)]
         paging: Paging,
     },
-    /// Bring in existing keys from CSV or JSON Lines, as the operator
+    /// Bring in existing keys from another gateway or a spreadsheet, as the operator
     Import(Import),
 }
 
@@ -166,7 +166,7 @@ impl Action {
             }
             Self::Caller => return caller(&client, output).await,
             Self::Validate => return validate(&client, output).await,
-            Self::Import(import) => return import.run(&client, output).await,
+            Self::Import(import) => return import.run(&client, connection, output).await,
         };
         output.object(&client.send(call).await?)
     }

@@ -1,0 +1,154 @@
+//! From a cell to the value that the API takes.
+
+use serde_json::{Value, json};
+
+use super::columns::plain;
+use super::row::{Notes, is_blank, text_of};
+use super::times;
+use crate::cli::remote::values::rate_limit;
+
+const SPREADSHEET_ERRORS: [&str; 7] =
+    ["#N/A", "#NAME?", "#VALUE!", "#REF!", "#DIV/0!", "#NUM!", "#NULL!"];
+/// How exports say that something has not happened, or never will.
+const NO_TIME: [&str; 8] = ["never", "none", "n/a", "-", "0", "0.0", "-1", "false"];
+
+type Read<T> = Result<T, &'static str>;
+
+pub(super) fn convert(field: &str, value: Value) -> Read<Value> {
+    let text = match value {
+        // YAML's numbers arrive as text.
+        Value::Object(mut limit) if field == "rate_limit" => {
+            let max = limit.get("max").and_then(|max| max.as_str()?.parse::<u64>().ok());
+            limit.extend(max.map(|max| ("max".to_owned(), max.into())));
+            return Ok(limit.into());
+        }
+        Value::Array(_) | Value::Object(_) if matches!(field, "secret" | "sha256" | "name") => {
+            return Err("expected text");
+        }
+        // Lists and objects are already what the API takes.
+        Value::Array(_) | Value::Object(_) => return Ok(value),
+        scalar => text_of(&scalar),
+    };
+    if SPREADSHEET_ERRORS.contains(&&*text) {
+        return Err("holds a spreadsheet's error in place of a value");
+    }
+    match field {
+        "secret" | "sha256" if is_scientific(&text) => {
+            Err("a spreadsheet has rounded it as a number; export the column as text")
+        }
+        "role" | "mode" | "type" => Ok(text.to_lowercase().into()),
+        "scopes" | "ip_allowlist" => Ok(list(&text)),
+        "rate_limit" if text.starts_with('{') => object(&text),
+        "rate_limit" => rate_limit(&text),
+        "resources" | "metadata" => object(&text),
+        "retrievable" => switch(&text).map(Value::from),
+        _ => Ok(text.into()),
+    }
+}
+
+pub(super) fn is_no_time(text: &str) -> bool {
+    NO_TIME.iter().any(|word| text.eq_ignore_ascii_case(word))
+        || text.starts_with("0001-01-01")
+        || text.starts_with("0000-00-00")
+}
+
+/// Null for a cell that says that there is no such time.
+pub(super) fn time(text: &str, format: Option<&str>, notes: &mut Notes) -> Read<Value> {
+    if is_no_time(text) {
+        notes.add(&format!("a time of {:?} is read as none", text.get(..10).unwrap_or(text)));
+        return Ok(Value::Null);
+    }
+    let time = times::parse(text, format).ok_or(
+        "expected a date like 2031-12-25 or 2031-12-25T09:30:00Z, or Unix seconds or \
+         milliseconds; name another form with --date-format, as in %d/%m/%Y",
+    )?;
+    if time.assumed_utc {
+        notes.add("times with no offset are read as UTC");
+    }
+    Ok(time.instant.to_string().into())
+}
+
+/// Excel writes these in its user's language.
+pub(super) fn switch(text: &str) -> Read<bool> {
+    match &*text.to_lowercase() {
+        "true" | "t" | "yes" | "y" | "on" | "1" | "1.0" | "wahr" | "vrai" | "verdadero"
+        | "verdadeiro" | "vero" | "waar" => Ok(true),
+        "false" | "f" | "no" | "n" | "off" | "0" | "0.0" | "falsch" | "faux" | "falso"
+        | "onwaar" => Ok(false),
+        _ => Err("expected true or false"),
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum State {
+    Working,
+    Suspended,
+    Revoked,
+    Expired,
+}
+
+pub(super) fn state(text: &str) -> Read<State> {
+    Ok(match &*plain(text) {
+        "active" | "enabled" | "valid" | "live" | "ok" | "approved" => State::Working,
+        "disabled" | "inactive" | "suspended" | "paused" | "blocked" | "locked" | "deactivated"
+        | "pending" => State::Suspended,
+        "revoked" | "deleted" | "cancelled" | "canceled" | "archived" => State::Revoked,
+        "expired" => State::Expired,
+        _ => return Err("expected active, disabled, suspended, revoked or expired"),
+    })
+}
+
+pub(super) fn mode(environment: &str) -> Option<&'static str> {
+    match &*plain(environment) {
+        "live" | "prod" | "production" => Some("live"),
+        "test" | "testing" | "sandbox" | "dev" | "development" | "staging" | "preview" => {
+            Some("test")
+        }
+        _ => None,
+    }
+}
+
+/// A value as metadata holds it, which is as text. None if there is nothing in it.
+pub(super) fn remark(value: &Value) -> Option<Value> {
+    match value {
+        Value::Array(items) if items.is_empty() => None,
+        Value::Object(fields) if fields.is_empty() => None,
+        Value::Array(items) if items.iter().all(Value::is_string) => {
+            Some(json!(items.iter().map(text_of).collect::<Vec<_>>().join(",")))
+        }
+        Value::String(_) => Some(value.clone()),
+        _ if is_blank(value) => None,
+        _ => Some(value.to_string().into()),
+    }
+}
+
+/// Why this cannot be the key that a customer holds.
+pub(super) fn stand_in(secret: &str) -> Option<&'static str> {
+    let is_template = secret.contains("{{")
+        || secret.starts_with("{vault://")
+        || (secret.starts_with("${") && secret.ends_with('}'));
+    if is_template {
+        return Some(
+            "the secret is a template that was never expanded; for decK, run deck file render \
+             --populate-env-vars",
+        );
+    }
+    let is_masked = ["****", "…", "•", "..."].iter().any(|mask| secret.contains(mask))
+        || plain(secret) == "redacted";
+    is_masked.then_some("the secret is masked; export it whole")
+}
+
+fn object(text: &str) -> Read<Value> {
+    serde_json::from_str(text).or(Err("expected a JSON object"))
+}
+
+/// `a b`, `a,b`, `a;b` or `a|b`, also as JSON's `["a","b"]`, Python's `['a']` or PostgreSQL's `{a,b}`.
+fn list(text: &str) -> Value {
+    let items = text.split(|c: char| c.is_whitespace() || ",;|[]{}\"'".contains(c));
+    items.filter(|item| !item.is_empty()).collect()
+}
+
+/// What becomes of a long run of digits: `1.23457E+31`, or `1,23457E+31`.
+fn is_scientific(text: &str) -> bool {
+    text.contains("E+") && text.replace(',', ".").parse::<f64>().is_ok()
+}

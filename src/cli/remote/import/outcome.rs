@@ -1,0 +1,92 @@
+//! What became of a row.
+
+use serde_json::{Value, json};
+
+use super::row::Row;
+use crate::keys::{Time, parse_range};
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Verdict {
+    Created,
+    Exists,
+    Refused,
+}
+
+#[derive(Clone)]
+pub(super) struct Outcome {
+    pub verdict: Verdict,
+    /// As JSON text, which takes a fifth of the room: a file may have a million rows.
+    key: String,
+    /// The key's name here.
+    pub name: Option<String>,
+    pub error: Value,
+    /// A restriction in the file that the key, which was here before, does not have.
+    pub difference: Option<String>,
+}
+
+impl Outcome {
+    pub fn refused(code: &str, message: &str) -> Self {
+        let error = json!({"code": code, "message": message});
+        Self { verdict: Verdict::Refused, key: String::new(), name: None, error, difference: None }
+    }
+
+    /// From the gateway's result for the row.
+    pub fn new(row: &Row, mut result: Value) -> Self {
+        let verdict = match result["status"].as_str() {
+            Some("created") => Verdict::Created,
+            Some("exists") => Verdict::Exists,
+            _ => Verdict::Refused,
+        };
+        let error = result.get_mut("error").map(Value::take).unwrap_or_default();
+        let key = &result["key"];
+        let (id, status) = (key["id"].as_str().unwrap_or_default(), key["status"].as_str());
+        let works = verdict == Verdict::Exists && matches!(status, Some("active" | "rotating"));
+        // Someone may have resumed it on purpose, so the choice is left to the operator.
+        if works && (row.is_revoked() || row.is_suspended()) {
+            let action = if row.is_revoked() { "revoke" } else { "suspend" };
+            let message = format!(
+                "the file stops this key, but it is already here and works; an import changes no \
+                 key, so run keygate keys {action} {id}"
+            );
+            return Self::refused("state_conflict", &message);
+        }
+        let difference = differing(row, key).filter(|_| works).map(|field| {
+            format!("{id} is already here with another {field}, and is left so; keygate keys update changes it")
+        });
+        let name = key["name"].as_str().map(str::to_owned);
+        Self { verdict, key: key.to_string(), name, error, difference }
+    }
+
+    /// For a later row with the same secret.
+    pub fn again(&self) -> Self {
+        let verdict = if self.verdict == Verdict::Created { Verdict::Exists } else { self.verdict };
+        Self { verdict, ..self.clone() }
+    }
+
+    pub fn key(&self) -> Value {
+        serde_json::from_str(&self.key).unwrap_or_default()
+    }
+
+    pub fn message(&self) -> Option<&str> {
+        self.error["message"].as_str()
+    }
+
+    pub fn is_name_taken(&self) -> bool {
+        self.error["code"] == "state_conflict"
+            && self.message().is_some_and(|message| message.contains("`name`"))
+    }
+}
+
+fn differing(row: &Row, key: &Value) -> Option<&'static str> {
+    let time = |time: &Value| time.as_str()?.parse::<Time>().ok();
+    let ranges = |list: &Value| -> Option<Vec<_>> {
+        list.as_array()?.iter().map(|range| parse_range(range.as_str()?).ok()).collect()
+    };
+    ["expires_at", "ip_allowlist", "rate_limit"].into_iter().find(|&field| {
+        row.fields.get(field).is_some_and(|given| match field {
+            "expires_at" => time(given) != time(&key[field]),
+            "ip_allowlist" => ranges(given) != ranges(&key[field]),
+            _ => given["max"].as_f64() != key[field]["max"].as_f64(),
+        })
+    })
+}
