@@ -14,7 +14,7 @@ use crate::admin::change::transaction::{Transaction, name_taken};
 use crate::admin::http::call::{Call, fields};
 use crate::admin::refusals::{invalid, tenant_deleted};
 use crate::error::{ApiError, ApiResult, Code};
-use crate::keys::{Digest, Key, KeyId, Mode, Secret, Status, TenantId, Time};
+use crate::keys::{Digest, Key, KeyId, Mode, RoleId, Secret, Status, TenantId, Time};
 use crate::store::{Change, Commit, Holder, UsageBatch, UsageRow, record};
 
 const MOST_ROWS: usize = 1000;
@@ -84,6 +84,7 @@ struct Row {
     params(("dry_run" = Option<bool>, Query, description = "Store nothing. With no tenant named, the rows are tried as in a new one")),
     responses((status = 200, body = ImportResults, description = "A result for each row")))]
 pub async fn import_keys(call: Call) -> ApiResult<Reply> {
+    let call = &call;
     call.expect_query(&["dry_run"])?;
     if !call.caller.is_operator() {
         return Err(Code::InsufficientScope.because("Only the operator can import keys."));
@@ -97,7 +98,7 @@ pub async fn import_keys(call: Call) -> ApiResult<Reply> {
     }
     let (mut rows, mut outage) = (Vec::with_capacity(keys.len()), None::<ApiError>);
     for fields in keys {
-        let mut row = parse(&call, tenant, fields);
+        let mut row = parse(call, tenant, fields).await;
         if let Some(key) = row
             .as_ref()
             .ok()
@@ -117,7 +118,7 @@ pub async fn import_keys(call: Call) -> ApiResult<Reply> {
         tokio::task::consume_budget().await;
     }
     if is_dry_run {
-        return rehearse(&call, tenant, &rows).await;
+        return rehearse(call, tenant, &rows).await;
     }
     let (mut done, mut rest) = (Vec::new(), &rows[..]);
     while rest.len() > ROWS_PER_COMMIT {
@@ -126,7 +127,7 @@ pub async fn import_keys(call: Call) -> ApiResult<Reply> {
             Box::pin(async move {
                 match transaction.tenant(tenant).await?.deleted_at {
                     Some(_) => Err(tenant_deleted()),
-                    None => store(transaction, tenant, first, rows).await,
+                    None => store(call, transaction, tenant, first, rows).await,
                 }
             })
         });
@@ -136,12 +137,12 @@ pub async fn import_keys(call: Call) -> ApiResult<Reply> {
     let reply = call
         .write(&|transaction| {
             Box::pin(async move {
-                let last = store(transaction, tenant, done.len(), rest).await?;
+                let last = store(call, transaction, tenant, done.len(), rest).await?;
                 Ok(Reply::ok(ImportResults { object: "list", data: [done.clone(), last].concat() }))
             })
         })
         .await?;
-    record_last_use(&call, tenant, &rows, &reply).await?;
+    record_last_use(call, tenant, &rows, &reply).await?;
     Ok(reply)
 }
 
@@ -152,7 +153,7 @@ async fn rehearse(call: &Call, tenant: &TenantId, rows: &[ApiResult<Row>]) -> Ap
             if transaction.store.tenant(tenant).await?.is_some_and(|it| it.deleted_at.is_some()) {
                 return Err(tenant_deleted());
             }
-            let data = store(transaction, tenant, 0, rows).await?;
+            let data = store(call, transaction, tenant, 0, rows).await?;
             transaction.commit = Commit::default();
             Ok(data)
         })
@@ -160,7 +161,7 @@ async fn rehearse(call: &Call, tenant: &TenantId, rows: &[ApiResult<Row>]) -> Ap
     Ok(Reply::ok(ImportResults { object: "list", data: data.await? }))
 }
 
-fn parse(call: &Call, tenant: &TenantId, mut row: Value) -> ApiResult<Row> {
+async fn parse(call: &Call, tenant: &TenantId, mut row: Value) -> ApiResult<Row> {
     let own = [
         "sha256",
         "secret",
@@ -204,7 +205,9 @@ fn parse(call: &Call, tenant: &TenantId, mut row: Value) -> ApiResult<Row> {
             format!("contradicts the secret's prefix, which says {}", mode.name()),
         ));
     }
-    let mut key = call.admin.draft(&new, tenant, &call.caller.reach, &credential)?;
+    let role_id = call.take_custom_role(&mut new).await?;
+    let mut key =
+        Key { role_id, ..call.admin.draft(&new, tenant, &call.caller.reach, &credential)? };
     if key.digest == Digest::of(b"") {
         return Err(invalid("sha256", "is the digest of an empty secret"));
     }
@@ -240,6 +243,7 @@ fn parse(call: &Call, tenant: &TenantId, mut row: Value) -> ApiResult<Row> {
 
 /// Gives each row's result. `first` is the first one's place in the request.
 async fn store(
+    call: &Call,
     transaction: &mut Transaction<'_>,
     tenant: &TenantId,
     first: usize,
@@ -274,7 +278,7 @@ async fn store(
             Err(error) => Err(error.clone()),
             Ok(row) => {
                 let (holder, namesake) = known.next().unwrap_or_default();
-                batch.add(transaction, row, holder.is_some(), namesake.is_some()).await
+                batch.add(call, transaction, row, holder.is_some(), namesake.is_some()).await
             }
         };
         data.push(match result {
@@ -299,11 +303,13 @@ async fn store(
 struct Batch {
     keys: HashMap<Digest, Row>,
     names: HashSet<String>,
+    roles: HashSet<RoleId>,
 }
 
 impl Batch {
     async fn add(
         &mut self,
+        call: &Call,
         transaction: &mut Transaction<'_>,
         row: &Row,
         is_held: bool,
@@ -316,6 +322,10 @@ impl Batch {
         }
         if is_held {
             return Err(Code::StateConflict.because("Another tenant has a key with this secret."));
+        }
+        if let Some(role) = key.role_id.as_ref().filter(|role| !self.roles.contains(role)) {
+            call.hold_role(transaction, "role", role).await?;
+            self.roles.insert(role.clone());
         }
         if key.status == Status::Active {
             if !self.names.insert(key.name.clone()) {

@@ -150,7 +150,11 @@ async fn kong_plugins_that_restrict_a_consumer_become_settings() {
 #[tokio::test]
 async fn kong_restriction_that_cannot_be_kept_refuses_its_key_until_it_is_waived() {
     let cases = [
-        ("plugins: [{name: rate-limiting, config: {second: 5, day: 900}}]", "", "rate_limit"),
+        (
+            "plugins: [{name: rate-limiting, config: {second: 5, day: 900}}]",
+            "",
+            "rate_limit.second",
+        ),
         (
             "plugins: [{name: ip-restriction, route: r, config: {allow: [10.0.0.1]}}]",
             "",
@@ -254,6 +258,11 @@ async fn unkey_restriction_is_kept_or_its_key_refused() {
     );
     assert_eq!(of_keys(&ran, "rate_limit")[2], json!({"max": 50, "window": "1 day"}));
     assert_eq!(of_keys(&ran, "role")[5], "read_only");
+    moving
+        .run("--tenant t10 --ignore credits.remaining")
+        .await
+        .prints("1 created, 4 already there");
+    assert_eq!(moving.answers(4).await, "key_suspended key_suspended ok ok");
     moving
         .import(r#"{"keys": [{"id": "k", "start": "uk_1", "workspaceId": "ws"}]}"#, "")
         .await

@@ -79,7 +79,7 @@ async fn batches_shrink_to_fit_a_lower_body_limit() {
     let setup = Setup::new(StoreKind::Embedded).await.env("KEYGATE_LIMITS_ADMIN_BODY", "8KiB");
     let gateway = setup.start().await;
     let shell = Shell::importer(&gateway).await;
-    let giant = format!("{},{},ingest\n", "n".repeat(9000), old_secret(9000));
+    let giant = format!("giant,{},{}\n", old_secret(9000), "r".repeat(9000));
     shell.write("keys.csv", many_keys(1000) + &giant);
 
     let ran = shell.run("keys import keys.csv").await.fails(8, "keys.csv:1002: ");

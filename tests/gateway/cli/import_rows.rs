@@ -9,6 +9,8 @@ async fn rows_are_found_in_any_array_or_wrapper() {
     let (one, two) = (r#"{"name": "one", "key": "@1"}"#, r#"{"name": "two", "key": "@2"}"#);
     let shapes = [
         (format!("[{one}, {two}]"), ""),
+(format!("// by hand\n[{one}, // first\n{two},\n]"), ""),
+(format!(r#"{{"start": 0, "rows": [{one}, {two}]}}"#), ""),
         (format!(r#"{{"status": "ok", "exported": 2031, "result": {{"apiKeys": [{one}, {two}]}}}}"#), ""),
         (format!("{{\"data\": [{one}]}}\n{{\"data\": [{two}]}}"), ""),
         (format!(r#"[{{"node": {one}}}, {{"node": {two}}}]"#), ""),
@@ -84,6 +86,20 @@ async fn later_export_that_restricts_a_stored_key_is_not_passed_over() {
 
     let advice = format!("keygate keys suspend {}", of_keys(&ran, "id")[0].as_str().unwrap());
     again.fails(8, &advice).remarks("with another expires_at");
+}
+
+#[tokio::test]
+async fn role_may_name_a_custom_one() {
+    let mut moving = Move::new().await;
+    let role = moving.shell.json("roles create --name Support --scopes events:read").await;
+
+    let ran = moving
+        .import("name,secret,role\none,@1,Support\ntwo,@2,Support\nthree,@3,INGEST", "")
+        .await
+        .expect(0);
+
+    assert_eq!(of_keys(&ran, "role_id"), json!([role["id"], role["id"], null]));
+    assert_eq!(moving.answers(3).await, "ok ok insufficient_scope");
 }
 
 #[tokio::test]

@@ -1,6 +1,6 @@
 //! Files as spreadsheets save them import like clean ones, or the message names the cause.
 
-use encoding_rs::{MACINTOSH, WINDOWS_1252};
+use encoding_rs::{MACINTOSH, WINDOWS_1251, WINDOWS_1252};
 use serde_json::{Value, json};
 
 use super::run::{Shell, old_secret, read_events};
@@ -99,6 +99,8 @@ async fn layout_of_a_sheet_makes_no_difference() {
             CLEAN.replace("events:read plans:read", r#""[""events:read"",""plans:read""]""#),
         ),
         ("a capital keyword", CLEAN.replace("live", "Live")),
+        ("thousands", CLEAN.replace("1000", "\"1,000\"")),
+        ("thin spaces", CLEAN.replace("1000", "1\u{202f}000 per minute")),
         ("an exponent", CLEAN.replace("1000", "1.00E+03")),
         ("a decimal point", CLEAN.replace("1000", "1000.0")),
         ("Unix seconds", CLEAN.replace("2131-03-04", "5086022400")),
@@ -158,6 +160,10 @@ async fn file_that_cannot_be_read_for_certain_is_refused_whole_with_its_cause() 
             "\"old\" and \"new\"",
         ),
         ("{\"revoked_keys\": [{\"key\": \"@1\"}]}".to_owned(), "keys stand under \"revoked_keys\""),
+        (
+            "[{\"pass\": \"@1\", \"plan\": {\"key\": \"gold\"}}]".to_owned(),
+            "unknown column \"pass\"",
+        ),
         (CLEAN.replace("1000", "1.000"), "keys.csv:2: rate_limit: expected a whole number"),
         (CLEAN.replace("1000", "NaN"), "keys.csv:2: rate_limit: expected a whole number"),
         (CLEAN.replace("@2", "1.23457E+31"), "keys.csv:3: secret: a spreadsheet has rounded it"),
@@ -190,6 +196,12 @@ async fn encoding_with_no_mark_is_assumed_aloud_or_named() {
 
     let shell = desk.save(CLEAN, |text| utf16(text, u16::to_le_bytes)[2..].into()).await;
     desk.assert_reads_as_clean(&shell, "", "UTF-16").await;
+    let shell = desk
+        .save(&CLEAN.replace("Zürich", "Москва"), |text| WINDOWS_1251.encode(text).0.into())
+        .await;
+    desk.assert_refused(&shell, "name its code page with --encoding").await;
+    let shell = desk.save(CLEAN, |text| [text.as_bytes(), b"caf\xE9"].concat()).await;
+    desk.assert_refused(&shell, "line 4 is not UTF-8").await;
     let shell = desk.save(CLEAN, |text| MACINTOSH.encode(text).0.into()).await;
     desk.assert_reads_as_clean(&shell, "--encoding macintosh", "named").await;
 }

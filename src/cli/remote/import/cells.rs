@@ -6,6 +6,7 @@ use super::columns::plain;
 use super::row::{Notes, is_blank, text_of};
 use super::times;
 use crate::cli::remote::values::rate_limit;
+use crate::keys::Preset;
 
 const SPREADSHEET_ERRORS: [&str; 7] =
     ["#N/A", "#NAME?", "#VALUE!", "#REF!", "#DIV/0!", "#NUM!", "#NULL!"];
@@ -36,10 +37,12 @@ pub(super) fn convert(field: &str, value: Value) -> Read<Value> {
         "secret" | "sha256" if is_scientific(&text) => {
             Err("a spreadsheet has rounded it as a number; export the column as text")
         }
+        // A custom role's name keeps its case.
+        "role" if Preset::named(&text.to_lowercase()).is_none() => Ok(text.into()),
         "role" | "mode" | "type" => Ok(text.to_lowercase().into()),
         "scopes" | "ip_allowlist" => Ok(list(&text)),
         "rate_limit" if text.starts_with('{') => object(&text),
-        "rate_limit" => rate_limit(&text),
+        "rate_limit" => rate_limit(&ungrouped(&text)),
         "resources" | "metadata" => object(&text),
         "retrievable" => switch(&text).map(Value::from),
         _ => Ok(text.into()),
@@ -136,6 +139,17 @@ pub(super) fn stand_in(secret: &str) -> Option<&'static str> {
     let is_masked = ["****", "…", "•", "..."].iter().any(|mask| secret.contains(mask))
         || plain(secret) == "redacted";
     is_masked.then_some("the secret is masked; export it whole")
+}
+
+/// `25,000/day` or `25 000/day` without its separators. `1.000` may as well be one.
+fn ungrouped(limit: &str) -> String {
+    let is_separator = |c: char| ", '\u{a0}\u{202f}".contains(c);
+    let number = limit.split(|c: char| !c.is_ascii_digit() && !is_separator(c)).next();
+    let number = number.unwrap_or_default().trim_end();
+    match number.split(is_separator).skip(1).all(|group| group.len() == 3) {
+        true => limit.replacen(number, &number.replace(is_separator, ""), 1),
+        false => limit.to_owned(),
+    }
 }
 
 fn object(text: &str) -> Read<Value> {

@@ -14,7 +14,7 @@ pub(in crate::cli) struct Import {
     /// Show what would happen to each row, and change nothing
     #[arg(long)]
     pub(super) dry_run: bool,
-    /// The preset for rows that have neither role nor scopes
+    /// The preset or custom role for rows that have neither role nor scopes
     #[arg(long, conflicts_with = "scopes")]
     pub(super) role: Option<String>,
     /// The scopes for such rows, separated by commas

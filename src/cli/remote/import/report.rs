@@ -14,6 +14,7 @@ use crate::cli::remote::output::{Output, print, remark};
 
 /// One cause often spoils every row; the first few lines say all there is to say.
 const LINES_SHOWN: usize = 20;
+const LONGEST_NAME_SHOWN: usize = 100;
 const TENANTS_SHOWN: usize = 10;
 const PLAN_COLUMNS: &[&str] =
     &["line", "result", "tenant", "name", "status", "access", "expires_at", "limits", "remark"];
@@ -106,8 +107,10 @@ fn changes(rows: &[Row], outcomes: &[Outcome]) -> Vec<Mistake> {
 
 fn renaming(row: &Row, outcome: &Outcome) -> Option<String> {
     let name = outcome.name.as_ref().filter(|name| row.given_name.as_ref() != Some(name))?;
-    let given =
-        row.given_name.as_ref().map_or("a key with no name".to_owned(), |name| format!("{name:?}"));
+    let given = row.given_name.as_ref().map_or("a key with no name".to_owned(), |name| {
+        let start: String = name.chars().take(LONGEST_NAME_SHOWN).collect();
+        format!("{start:?}{}", if start.len() < name.len() { "…" } else { "" })
+    });
     Some(match outcome.verdict {
         Verdict::Created => format!("{given} is renamed {name:?}"),
         _ => format!("{given} is already here as {name:?}"),

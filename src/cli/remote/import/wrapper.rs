@@ -83,11 +83,12 @@ impl Search<'_> {
             );
             return self.fail(node, &message);
         }
+        let has_list = contents.iter().any(|(_, inner)| !self.is_row(inner));
         let mut shared = shared.to_vec();
         let mut rest = contents.iter().peekable();
         for field in node.fields() {
             if rest.next_if(|content| content.0 == field.0).is_none() {
-                shared.extend(self.beside_rows(field));
+                shared.extend(self.beside_rows(field, has_list));
             }
         }
         self.has_more = says_more(node) || says_more(node.get("pagination"));
@@ -103,8 +104,9 @@ impl Search<'_> {
         }
     }
 
-    /// What a wrapper says about access or tenancy holds for each of its rows.
-    fn beside_rows(&mut self, (name, node): &Field) -> Option<(String, Value)> {
+    /// What a wrapper says about access or tenancy holds for each of its rows. What stands beside
+    /// a single row is all part of it.
+    fn beside_rows(&mut self, (name, node): &Field, has_list: bool) -> Option<(String, Value)> {
         let is_paging = [&PAGING[..], &NEXT_PAGE].concat().contains(&&*plain(name));
         let is_answer =
             matches!(&*plain(&node.text().unwrap_or_default()), "ok" | "success" | "200");
@@ -116,21 +118,23 @@ impl Search<'_> {
             Some(Column::Status) if is_answer => {}
             None
             | Some(Column::Remark | Column::Kept(_))
-            | Some(Column::Field("name" | "type" | "created_at" | "metadata")) => {
+            | Some(Column::Field("name" | "type" | "created_at" | "metadata"))
+                if has_list =>
+            {
                 self.notes.add(&format!("{}, which is outside the rows, is left out", shown(name)));
             }
-            Some(_) => return Some((name.clone(), node.to_value())),
+            _ => return Some((name.clone(), node.to_value())),
         }
         None
     }
 
     /// The fields that hold rows. A row has none.
     fn contents<'n>(&self, node: &'n Node) -> Vec<&'n Field> {
-        if self.is_row(node) {
+        if self.has_credential(node) {
             return Vec::new();
         }
         let holders: Vec<_> = self.inner(node).filter(|(_, node)| self.holds_rows(node)).collect();
-        if !holders.is_empty() {
+        if !holders.is_empty() || self.is_row(node) {
             return holders;
         }
         // With no secret in sight, the one list of objects is still the likeliest place for rows.
@@ -162,12 +166,18 @@ impl Search<'_> {
     }
 
     fn is_row(&self, node: &Node) -> bool {
+        let is_mark =
+            |(name, value): &Field| value.is_scalar() && ROW_MARKS.contains(&&*plain(name));
+        self.has_credential(node) || node.fields().iter().any(is_mark)
+    }
+
+    fn has_credential(&self, node: &Node) -> bool {
         let is_credential =
             |name: &str| self.import.meaning(name).is_some_and(Column::is_credential);
         node.fields().iter().any(|(name, value)| {
             let mut paths = value.fields().iter().map(|(inner, _)| format!("{name}.{inner}"));
-            (value.is_scalar() && (is_credential(name) || ROW_MARKS.contains(&&*plain(name))))
-                || value.has("variant")
+            (value.is_scalar() && is_credential(name))
+                || (is_credential(name) && value.has("variant"))
                 || paths.any(|path| self.import.target(&path).is_some() && is_credential(&path))
         })
     }

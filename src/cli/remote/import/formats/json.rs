@@ -14,6 +14,7 @@ use crate::cli::remote::import::row::Mistake;
 const EXACT: f64 = (1u64 << 53) as f64;
 
 pub(super) fn read(text: &str) -> Result<Vec<Node>, Vec<Mistake>> {
+    let text = &strict(text);
     documents(text, 1).map_err(|mistake| {
         // In JSON Lines a line that is cut short would be blamed on the next one.
         let mut lines = (1..).zip(text.lines()).filter(|(_, text)| !text.trim().is_empty());
@@ -22,6 +23,34 @@ pub(super) fn read(text: &str) -> Result<Vec<Node>, Vec<Mistake>> {
             lines.filter(|_| is_lines).filter_map(|(line, text)| documents(text, line).err());
         Some(Vec::from_iter(each)).filter(|all| !all.is_empty()).unwrap_or_else(|| vec![mistake])
     })
+}
+
+/// Blanks out what people add when they edit JSON: `//` comments, and a comma after the last item.
+fn strict(text: &str) -> String {
+    let (mut kept, mut comma) = (String::with_capacity(text.len()), None);
+    let (mut chars, mut is_quoted) = (text.chars().peekable(), false);
+    while let Some(c) = chars.next() {
+        match c {
+            '\\' if is_quoted => {
+                kept.extend([c].into_iter().chain(chars.next()));
+                continue;
+            }
+            '"' => (is_quoted, comma) = (!is_quoted, None),
+            _ if is_quoted || c.is_whitespace() => {}
+            '/' if chars.peek() == Some(&'/') => {
+                while chars.next_if(|c| *c != '\n').is_some() {}
+                continue;
+            }
+            ',' => comma = Some(kept.len()),
+            _ => {
+                if let (Some(at), ']' | '}') = (comma.take(), c) {
+                    kept.replace_range(at..=at, " ");
+                }
+            }
+        }
+        kept.push(c);
+    }
+    kept
 }
 
 fn documents(text: &str, first_line: usize) -> Result<Vec<Node>, Mistake> {

@@ -30,9 +30,9 @@ pub(super) fn read(import: &Import, notes: &mut Notes) -> Result<Contents, Unrea
     let as_yaml = || Ok(Contents::Documents(yaml::read(&text)?));
     let mut as_sheet = || sheet::read(&text, import, notes).map(Contents::Sheet);
     match extension {
-        "csv" | "tsv" if !start.starts_with("{\"") => as_sheet(),
+        "csv" | "tsv" if !start.starts_with("{\"") => as_json().or_else(|_| as_sheet()),
         "yaml" | "yml" => as_json().or_else(|_| as_yaml()),
-        _ if start.starts_with(['{', '[']) => as_json(),
+        _ if start.starts_with(['{', '[']) || start.starts_with("//") => as_json(),
         // A sheet's title can look like YAML too.
         _ if starts_as_yaml(start) => as_yaml().or_else(|fault| as_sheet().or(Err(fault))),
         "json" | "jsonl" | "ndjson" => as_json(),
@@ -83,7 +83,12 @@ fn decode(
         }
         (None, Err(_), [1..=255, 0, 1..=255, 0, ..]) => UTF_16LE,
         (None, Err(_), [0, 1..=255, 0, 1..=255, ..]) => UTF_16BE,
-        (None, Err(_), _) => WINDOWS_1252,
+        (None, Err(_), _) if is_western(bytes) => WINDOWS_1252,
+        (None, Err(fault), _) => {
+            return Err(format!(
+                "{fault}, or name its code page with --encoding, as in windows-1251"
+            ));
+        }
     };
     let (text, encoding, is_malformed) = encoding.decode(bytes);
     let name = encoding.name().replace("windows", "Windows");
@@ -97,4 +102,12 @@ fn decode(
         ));
     }
     Ok(text.into_owned())
+}
+
+/// Western text has its accents here and there. Other scripts run on, or use bytes that it has no
+/// use for; and UTF-8 with one damaged byte is still UTF-8.
+fn is_western(bytes: &[u8]) -> bool {
+    bytes.utf8_chunks().all(|chunk| chunk.valid().is_ascii())
+        && bytes.split(u8::is_ascii).all(|run| run.len() < 4)
+        && !bytes.iter().any(|byte| matches!(byte, 0 | 0x81 | 0x83 | 0x8d | 0x8f | 0x90 | 0x9d))
 }

@@ -20,6 +20,16 @@ impl Limit {
         Some(Self { max: max?, seconds: seconds.filter(|seconds| *seconds > 0)? })
     }
 
+    fn window(self) -> String {
+        if self.seconds == MONTH { "calendar month".to_owned() } else { show_seconds(self.seconds) }
+    }
+
+    /// Its name for `--ignore`: `rate_limit.minute`, `rate_limit.30_seconds`.
+    fn waiver(self) -> String {
+        let window = self.window();
+        format!("rate_limit.{}", window.strip_prefix("1 ").unwrap_or(&window).replace(' ', "_"))
+    }
+
     /// Whether traffic within this limit is always within the other too.
     fn implies(self, other: Self) -> bool {
         self.max.saturating_mul(other.seconds.div_ceil(self.seconds)) <= other.max
@@ -36,18 +46,29 @@ pub(super) fn apply(record: &mut Record, limits: &[Option<Limit>], import: &Impo
     if limits.is_empty() || import.ignores("rate_limit") {
         return;
     }
-    let limits: Option<Vec<Limit>> = limits.iter().copied().collect();
-    let tightest = limits
-        .as_ref()
-        .map(|limits| limits.iter().find(|limit| limits.iter().all(|other| limit.implies(*other))));
-    let fault = match tightest {
-        Some(Some(&Limit { max, seconds })) => {
-            let window =
-                if seconds == MONTH { "calendar month".to_owned() } else { show_seconds(seconds) };
-            return record.add("rate_limit", json!({"max": max, "window": window}));
-        }
-        Some(None) => "it has several rate limits, and a key here has one",
-        None => "its rate limit is not a whole number in whole seconds",
+    let Some(mut limits) = limits.iter().copied().collect::<Option<Vec<Limit>>>() else {
+        return record.refuse(
+            "its rate limit is not a whole number in whole seconds; --ignore rate_limit imports \
+             every key with none",
+        );
     };
-    record.refuse(format!("{fault}; --ignore rate_limit imports it with none"));
+    limits.sort_by_key(|limit| limit.seconds);
+    // A waiver is for choosing among several, so a key's last limit stays.
+    while let Some(at) = limits.iter().position(|limit| import.ignores(&limit.waiver()))
+        && limits.len() > 1
+    {
+        limits.remove(at);
+    }
+    match limits.iter().find(|limit| limits.iter().all(|other| limit.implies(*other))) {
+        Some(limit) => {
+            record.add("rate_limit", json!({"max": limit.max, "window": limit.window()}))
+        }
+        None => {
+            let choices = limits.iter().map(|limit| format!("--ignore {}", limit.waiver()));
+            record.refuse(format!(
+                "it has several rate limits, and a key here has one; leave out all but one with {}",
+                choices.collect::<Vec<_>>().join(" or ")
+            ));
+        }
+    }
 }

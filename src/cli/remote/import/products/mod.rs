@@ -33,12 +33,12 @@ impl Product {
     pub fn introduction(self) -> &'static str {
         match self {
             Self::Aws => {
-                "read as an export of AWS API Gateway; clients must send their key as \
-                 Authorization: Bearer KEY, not as x-api-key"
+                "read as an export of AWS API Gateway; for its clients, the gateway's auth.sources \
+                 needs header:X-API-Key"
             }
             Self::Kong => {
-                "read as an export of Kong; clients must send their key as Authorization: Bearer \
-                 KEY, not as apikey"
+                "read as an export of Kong; for its clients, the gateway's auth.sources needs \
+                 header:apikey"
             }
             Self::Unkey => "read as an export of Unkey",
         }

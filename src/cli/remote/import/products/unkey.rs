@@ -74,7 +74,7 @@ pub(super) fn translate(
     access(record, notes);
 
     let mut limits = rate_limits(record, &identity, notes);
-    limits.extend(credits(record, notes).map(Some));
+    limits.extend(credits(record, import, notes).map(Some));
     limits::apply(record, &limits, import);
     RENAMES
 }
@@ -154,16 +154,12 @@ fn items(value: &Value) -> &[Value] {
 }
 
 /// Credits that are refilled are a limit for the day or month. Others have no likeness here.
-fn credits(record: &mut Record, notes: &mut Notes) -> Option<Limit> {
+fn credits(record: &mut Record, import: &Import, notes: &mut Notes) -> Option<Limit> {
     let (credits, refill) = (nested(record, "credits"), nested(record, "refill"));
-    let columns = [
-        ("remaining", record.take("remaining")),
-        ("remaining_requests", record.take("remainingrequests")),
-    ];
+    let columns = [record.take("remaining"), record.take("remainingrequests")];
     let (amount, day) = (record.take("refillamount"), record.take("refillday"));
     let own = if credits.is_object() { credits["remaining"].clone() } else { credits.clone() };
-    let mut columns = columns.into_iter().chain([("credits", own)]);
-    let (column, remaining) = columns.find(|(_, remaining)| !is_blank(remaining))?;
+    let remaining = columns.into_iter().chain([own]).find(|remaining| !is_blank(remaining))?;
 
     let refill = credits.get("refill").unwrap_or(&refill);
     let period = match refill["interval"].as_str() {
@@ -178,11 +174,11 @@ fn credits(record: &mut Record, notes: &mut Notes) -> Option<Limit> {
     } else if whole(&remaining) == Some(0) {
         notes.add("keys that have no credits left come in suspended");
         record.add("suspended", true);
-    } else {
-        record.refuse(format!(
+    } else if !import.ignores("credits.remaining") {
+        record.refuse(
             "it has only so many credits remaining, which keygate does not count down; \
-             --ignore {column} imports it without that end"
-        ));
+             --ignore credits.remaining imports it without that end",
+        );
     }
     limit
 }

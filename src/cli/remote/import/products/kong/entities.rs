@@ -60,6 +60,7 @@ pub(super) fn page(document: &Node) -> &[Node] {
 
 pub(super) fn is_credential(entity: &Node) -> bool {
     entity.has("key")
+        && !entity.has("name")
         && (entity.get("consumer").has("id") || (entity.has("consumer_id") && entity.has("id")))
 }
 
