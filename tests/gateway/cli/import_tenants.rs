@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::moving::{Move, of_rows};
 use super::run::{Shell, column, old_secret, read_events};
-use crate::harness::{Gateway, StoreKind, on_both_stores, until};
+use crate::harness::{Gateway, Redis, Setup, StoreKind, on_both_stores, until};
 
 on_both_stores!(import_that_is_killed_and_run_again_loses_and_doubles_nothing);
 
@@ -83,6 +83,31 @@ async fn deleted_tenant_refuses_its_own_rows_only() {
     moving.twice("--create-tenants").await.fails(8, "export:2: This tenant has been deleted");
 
     assert_eq!(moving.answers(2).await, "key_invalid ok");
+}
+
+#[tokio::test]
+async fn beside_an_older_replica_disabled_keys_wait_and_the_rest_work_on_both() {
+    let redis = Redis::start().await;
+    let setup = Setup::on(&redis.url()).await;
+    let mut old = setup.clone().release("ff353ef").start().await;
+    let new = setup.start().await;
+    let shell = Shell::operator(&new);
+    let (former, busy) = (old_secret(1), old_secret(2));
+    let rows =
+        format!("name,secret,enabled,created_at\nFormer,{former},no,\nBusy,{busy},yes,2020-01-01");
+    let command = "keys import - --tenant north --create-tenants";
+
+    shell
+        .pipe(&rows, command)
+        .await
+        .fails(8, "-:2: ")
+        .prints("1 created, 0 already there, 1 failed");
+    read_events(&old, &busy).await.expect(200);
+    read_events(&old, &former).await.assert_error(401, "key_invalid");
+
+    old.stop().await;
+    shell.pipe(&rows, command).await.expect(0).prints("1 created, 1 already there");
+    read_events(&new, &former).await.assert_error(401, "key_suspended");
 }
 
 async fn import_that_is_killed_and_run_again_loses_and_doubles_nothing(store: StoreKind) {

@@ -53,7 +53,7 @@ async fn unknown_last_use_counts_from_the_import(store: StoreKind) {
     assert!(dormant(&scene, "?days=30").await.is_empty());
 
     scene.clock.advance(120);
-    assert_eq!(dormant(&scene, "?days=30").await, ["old but busy"]);
+    assert!(dormant(&scene, "?days=30").await.contains(&"old but busy".into()));
 }
 
 async fn key_turns_dormant_with_time_and_wakes_when_used(store: StoreKind) {

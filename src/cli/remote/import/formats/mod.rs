@@ -7,6 +7,7 @@ mod yaml;
 
 use std::io::Read;
 use std::path::Path;
+use std::str::Utf8Chunk;
 
 use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
@@ -30,7 +31,9 @@ pub(super) fn read(import: &Import, notes: &mut Notes) -> Result<Contents, Unrea
     let as_yaml = || Ok(Contents::Documents(yaml::read(&text)?));
     let mut as_sheet = || sheet::read(&text, import, notes).map(Contents::Sheet);
     match extension {
-        "csv" | "tsv" if !start.starts_with("{\"") => as_json().or_else(|_| as_sheet()),
+        "csv" | "tsv" if !start.trim_start_matches('[').starts_with("{\"") => {
+            as_json().or_else(|_| as_sheet())
+        }
         "yaml" | "yml" => as_json().or_else(|_| as_yaml()),
         _ if start.starts_with(['{', '[']) || start.starts_with("//") => as_json(),
         // A sheet's title can look like YAML too.
@@ -107,7 +110,9 @@ fn decode(
 /// Western text has its accents here and there. Other scripts run on, or use bytes that it has no
 /// use for; and UTF-8 with one damaged byte is still UTF-8.
 fn is_western(bytes: &[u8]) -> bool {
-    bytes.utf8_chunks().all(|chunk| chunk.valid().is_ascii())
+    let accents = |chunk: Utf8Chunk<'_>| chunk.valid().chars().filter(|c| !c.is_ascii()).count();
+    let damaged = bytes.utf8_chunks().filter(|chunk| !chunk.invalid().is_empty()).count();
+    bytes.utf8_chunks().map(accents).sum::<usize>() < damaged
         && bytes.split(u8::is_ascii).all(|run| run.len() < 4)
         && !bytes.iter().any(|byte| matches!(byte, 0 | 0x81 | 0x83 | 0x8d | 0x8f | 0x90 | 0x9d))
 }
