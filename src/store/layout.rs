@@ -90,8 +90,7 @@ impl Commit {
         self.make_findable(key);
         self.put(record::digest(&key.digest), &(&key.tenant_id, &key.id));
         if !key.status.is_dead() {
-            let score =
-                index::idle_score(last_used.unwrap_or_default().max(key.created_at), key.sequence);
+            let score = index::idle_score(key.idle_since(last_used), key.sequence);
             for workspace in partitions(key.workspace_id.as_ref()) {
                 self.index(
                     index::idle(&key.tenant_id, workspace, key.mode),

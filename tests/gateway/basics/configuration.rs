@@ -34,7 +34,7 @@ async fn shipped_configurations_and_the_manuals_example_pass_check() {
         assert_passes_check(std::fs::read(project_file(name)).unwrap()).await;
     }
     assert_passes_check(&manual_blocks("docs/routes.md", "Your own routes", "toml")[0]).await;
-    assert_passes_check("").await;
+    assert_passes_check("# Defaults only.").await;
 }
 
 const MISTAKES: &str = r#"[proxy]
