@@ -14,7 +14,7 @@ use crate::admin::change::transaction::{Transaction, name_taken};
 use crate::admin::http::call::{Call, fields};
 use crate::admin::refusals::{invalid, tenant_deleted};
 use crate::error::{ApiError, ApiResult, Code};
-use crate::keys::{Digest, Key, KeyId, Mode, RoleId, Secret, Status, TenantId, Time};
+use crate::keys::{Digest, Key, KeyId, Mode, RoleId, Secret, Suspender, TenantId, Time};
 use crate::store::{Change, Commit, Holder, UsageBatch, UsageRow, record};
 
 const MOST_ROWS: usize = 1000;
@@ -235,8 +235,8 @@ async fn parse(call: &Call, tenant: &TenantId, mut row: Value) -> ApiResult<Row>
         key.revoke(revoked_at.unwrap_or(now));
     }
     key.settle(now);
-    if extras.suspended == Some(true) && key.status.works() {
-        return Err(invalid("suspended", "keys cannot be imported as suspended"));
+    if extras.suspended == Some(true) {
+        key.suspend(Suspender::Tenant);
     }
     Ok(Row { key, last_used })
 }
@@ -327,7 +327,7 @@ impl Batch {
             call.hold_role(transaction, "role", role).await?;
             self.roles.insert(role.clone());
         }
-        if key.status == Status::Active {
+        if key.holds_name() {
             if !self.names.insert(key.name.clone()) {
                 return Err(name_taken());
             }

@@ -132,6 +132,11 @@ async fn kong_plugins_that_restrict_a_consumer_become_settings() {
             json!({"max": 5, "window": "1 minute"}),
         ),
         (
+            "rate-limiting, config: {month: 2000000}",
+            "rate_limit",
+            json!({"max": 2_000_000, "window": "calendar month"}),
+        ),
+        (
             "rate-limiting-advanced, config: {limit: [9], window_size: [30]}",
             "rate_limit",
             json!({"max": 9, "window": "30 seconds"}),

@@ -40,17 +40,18 @@ impl Outcome {
         let error = result.get_mut("error").map(Value::take).unwrap_or_default();
         let key = &result["key"];
         let (id, status) = (key["id"].as_str().unwrap_or_default(), key["status"].as_str());
-        let works = verdict == Verdict::Exists && matches!(status, Some("active" | "rotating"));
+        let lives = verdict == Verdict::Exists && !matches!(status, Some("revoked" | "expired"));
         // Someone may have resumed it on purpose, so the choice is left to the operator.
-        if works && (row.is_revoked() || row.is_suspended()) {
-            let action = if row.is_revoked() { "revoke" } else { "suspend" };
+        if lives && (row.is_revoked() || (row.is_suspended() && status != Some("suspended"))) {
+            let (state, action) =
+                if row.is_revoked() { ("revoked", "revoke") } else { ("suspended", "suspend") };
             let message = format!(
-                "the file stops this key, but it is already here and works; an import changes no \
+                "the file has this key as {state}, but it is already here and is not; an import changes no \
                  key, so run keygate keys {action} {id}"
             );
             return Self::refused("state_conflict", &message);
         }
-        let difference = differing(row, key).filter(|_| works).map(|field| {
+        let difference = differing(row, key).filter(|_| lives).map(|field| {
             format!("{id} is already here with another {field}, and is left so; keygate keys update changes it")
         });
         let name = key["name"].as_str().map(str::to_owned);

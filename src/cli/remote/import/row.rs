@@ -79,6 +79,12 @@ impl Row {
         self.fields.contains_key("suspended")
     }
 
+    /// Whether the gateway refuses it while a replica of an older release runs.
+    pub fn needs_new_fleet(&self) -> bool {
+        let window = self.fields.get("rate_limit").and_then(|limit| limit["window"].as_str());
+        self.is_suspended() || window.is_some_and(|window| window.contains("month"))
+    }
+
     pub fn is_revoked(&self) -> bool {
         self.fields.contains_key("revoked") || self.fields.contains_key("revoked_at")
     }

@@ -212,7 +212,7 @@ impl Upload<'_> {
     }
 
     /// A conflict of the whole call refuses its rows, and no other tenant's. While an older replica
-    /// runs, the suspended ones are its cause, and the rest can go in without them.
+    /// runs, a few rows are its cause, and the rest can go in without them.
     async fn batch(&self, target: Target<'_>, rows: &[&Row]) -> Result<Vec<Outcome>, Failure> {
         let attempt = async |rows: &[&Row]| match self.gateway.import(target, rows).await {
             Ok(results) => {
@@ -227,12 +227,12 @@ impl Upload<'_> {
             Ok(outcomes) => return Ok(outcomes),
             Err(refusal) => refusal,
         };
-        let others: Vec<_> = rows.iter().copied().filter(|row| !row.is_suspended()).collect();
+        let others: Vec<_> = rows.iter().copied().filter(|row| !row.needs_new_fleet()).collect();
         let mut outcomes = VecDeque::new();
         if (1..rows.len()).contains(&others.len()) {
             outcomes = attempt(&others).await?.unwrap_or_else(|_| Vec::new()).into();
         }
-        let outcome = |row: &&Row| if row.is_suspended() { None } else { outcomes.pop_front() };
+        let outcome = |row: &&Row| if row.needs_new_fleet() { None } else { outcomes.pop_front() };
         Ok(rows.iter().map(outcome).map(|one| one.unwrap_or_else(|| refusal.clone())).collect())
     }
 }
