@@ -141,8 +141,13 @@ def test_every_operation_succeeds_as_the_schema_describes(gateway):
     call("PATCH /v1/keys/{id}", key, body={"name": "Renamed"})
     call("POST /v1/keys/{id}/reveal", key)
     call("POST /operator/tenants/{id}/totp", tenant)
-    for path in ["keys", "keys/self", "keys/dormant", "keys/events", "roles"]:
-        call(f"GET /v1/{path}")
+    for path in ["", "/self", "/dormant", "/expiring", "/events", "/usage"]:
+        call(f"GET /v1/keys{path}")
+    call("GET /v1/roles")
+    eventually("all tenants' usage", lambda: call("GET /operator/usage")["busiest_keys"])
+    call("GET /operator/usage/tenants")
+    call("GET /operator/keys")
+    call("POST /operator/keys/find", body={"key": key["secret"]})
     call("GET /v1/keys/{id}", key)
     call("GET /v1/roles/{id}", role)
     call("GET /operator/tenants")
@@ -150,6 +155,9 @@ def test_every_operation_succeeds_as_the_schema_describes(gateway):
     call("GET /operator/tenants/{id}/quotas", tenant)
     assert call("GET /operator/backup").startswith('{"keygate_backup":1')
 
+    for action in ["suspend", "resume"]:
+        call(f"POST /v1/keys/{{id}}/{action}", key)
+        call(f"POST /operator/tenants/{{id}}/{action}", tenant)
     call("DELETE /v1/keys/{id}/role", key)
     call("DELETE /v1/roles/{id}", role)
     successor = call("POST /v1/keys/{id}/rotate", key, body={"grace_period": "1h"})

@@ -8,6 +8,7 @@ mod keys;
 mod output;
 mod roles;
 mod tenants;
+mod usage;
 mod values;
 
 use std::path::PathBuf;

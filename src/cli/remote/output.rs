@@ -36,6 +36,26 @@ impl Output {
         let row = |item: &Value| columns.iter().map(|&name| cell(&item[name])).collect();
         print_table(std::iter::once(header).chain(items.iter().map(row)))
     }
+
+    pub fn csv(columns: &[&str], items: &[Value]) -> Result<(), Failure> {
+        let field = |value: &Value| match value {
+            Value::Null => String::new(),
+            // A spreadsheet would run it as a formula.
+            Value::String(text) if text.starts_with(['=', '+', '-', '@']) => {
+                format!("'{}", cell(value))
+            }
+            value => cell(value),
+        };
+        let mut writer = csv::Writer::from_writer(Vec::new());
+        writer.write_record(columns).map_err(io::Error::other)?;
+        for item in items {
+            writer
+                .write_record(columns.iter().map(|&name| field(&item[name])))
+                .map_err(io::Error::other)?;
+        }
+        let text = writer.into_inner().map_err(io::Error::other)?;
+        Ok(print(String::from_utf8_lossy(&text).trim_end_matches('\n'))?)
+    }
 }
 
 fn print_json(value: &Value) -> Result<(), Failure> {
@@ -65,6 +85,9 @@ fn cell(value: &Value) -> String {
         Value::Object(fields) if fields.is_empty() => "-".to_owned(),
         Value::Object(_) if value["max"].is_number() => {
             format!("{}/{}", value["max"], cell(&value["window"]))
+        }
+        Value::Object(fields) if fields.contains_key("from") && fields.contains_key("to") => {
+            format!("{} → {}", cell(&value["from"]), cell(&value["to"]))
         }
         Value::Object(fields) => {
             let pair = |(name, value): (&String, _)| format!("{}={}", printable(name), cell(value));

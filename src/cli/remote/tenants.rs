@@ -8,9 +8,11 @@ use super::client::{Call, Client, Paging};
 use super::connection::{Connection, Subject};
 use super::failure::Failure;
 use super::output::{Output, ask, remark};
+use super::usage::Usage;
 use super::values::{Fields, pair, rate_limit};
 
-const COLUMNS: &[&str] = &["id", "name", "reseller_id", "totp", "created_at", "deleted_at"];
+const COLUMNS: &[&str] =
+    &["id", "name", "status", "reseller_id", "totp", "created_at", "deleted_at"];
 
 #[derive(Subcommand)]
 pub(in crate::cli) enum Action {
@@ -52,6 +54,12 @@ pub(in crate::cli) enum Action {
         #[arg(value_parser = ["reseller_id", "rate_limits", "quotas"])]
         clear: Vec<String>,
     },
+    /// Stop all a tenant's keys, on every replica, until it is resumed
+    Suspend { id: String },
+    /// Let a suspended tenant's keys work again
+    Resume { id: String },
+    /// Show the requests and errors of all tenants; --by tenant gives each one's
+    Usage(Usage),
     /// Delete a tenant, which revokes all its keys for good
     Delete {
         id: String,
@@ -88,6 +96,9 @@ impl Action {
                 return output.list(COLUMNS, tenants);
             }
             Self::Show { id } => on_tenant(Method::GET, &id, &[])?,
+            Self::Suspend { id } => on_tenant(Method::POST, &id, &["suspend"])?,
+            Self::Resume { id } => on_tenant(Method::POST, &id, &["resume"])?,
+            Self::Usage(usage) => return usage.of_all_tenants(&client, output).await,
             Self::Quotas { id } => on_tenant(Method::GET, &id, &["quotas"])?,
             Self::Update { id, name, reseller_id, rate_limit, quota, clear } => {
                 let fields = Fields::default()

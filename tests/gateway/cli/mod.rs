@@ -9,6 +9,7 @@ mod import_rows;
 mod import_tenants;
 mod keys;
 mod moving;
+mod operating;
 mod roles;
 mod run;
 mod spreadsheets;

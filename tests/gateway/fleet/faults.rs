@@ -1,4 +1,4 @@
-//! Revocations race with faults, and the recorded history must keep the promise.
+//! Revocations and suspensions race with faults, and the recorded history must keep the promise.
 //!
 //! The seed fixes the order of faults, their victims and every pause. `FAULT_SEED` picks another.
 
@@ -9,6 +9,7 @@ use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 use rustix::process::Signal;
+use serde_json::json;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
@@ -34,8 +35,19 @@ enum Fault {
     PrimaryKilled,
 }
 
+/// How a key loses its access.
+#[derive(Clone, Debug)]
+enum End {
+    Revoked,
+    Suspended,
+    /// By the tenant's id.
+    TenantSuspended(String),
+}
+
+type Doomed = (Key, End);
+
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
-async fn no_fault_of_a_replica_the_network_or_redis_lets_a_revoked_key_in() {
+async fn no_fault_of_a_replica_the_network_or_redis_lets_a_revoked_or_suspended_key_in() {
     let mut redis = durable_redis().await;
     let fleet = Fleet::start(REPLICAS, &redis, impatient).await;
     let faults = [
@@ -98,23 +110,33 @@ impl<'a> Trial<'a> {
             revoked.extend(self.round(fault, victim).await);
             self.history.check(&format!("seed {}, {fault:?}, replica {victim}", self.seed));
         }
-        for key in &revoked {
-            self.fleet.assert_refused(key, 401, "key_revoked").await;
+        for (key, end) in &revoked {
+            let code = if matches!(end, End::Revoked) { "key_revoked" } else { "key_suspended" };
+            self.fleet.assert_refused(key, 401, code).await;
         }
         let tally = self.history.check(&format!("seed {}", self.seed));
         println!("seed {}: {tally:?}", self.seed);
         assert!(tally.accepted_in_time > 0 && tally.refused_afterwards > 0, "{tally:?}");
     }
 
-    /// Revokes a batch of keys around one fault, heals it, and gives the keys.
-    async fn round(&mut self, fault: Fault, victim: usize) -> Vec<Key> {
+    /// Revokes or suspends a batch of keys around one fault, heals it, and gives the keys.
+    async fn round(&mut self, fault: Fault, victim: usize) -> Vec<Doomed> {
         let bystander = self.fleet.hot_key().await;
         let (mut hot, mut cold) = (Vec::new(), Vec::new());
-        for _ in 0..KEYS_OF_EACH_KIND {
-            hot.push(self.fleet.hot_key().await);
-            cold.push(self.fleet.cold_key().await);
+        for end in [End::Revoked, End::Suspended].iter().cycle().take(KEYS_OF_EACH_KIND) {
+            hot.push((self.fleet.hot_key().await, end.clone()));
+            cold.push((self.fleet.cold_key().await, end.clone()));
         }
-        let busy: Vec<_> = hot.iter().chain([&bystander]).cloned().collect();
+        let create = || {
+            self.fleet.replicas[0]
+                .operator("POST", "/operator/tenants")
+                .json(json!({"name": "Paused"}))
+        };
+        let tenant = patiently(create).await.expect(201);
+        let owner = Key::of(tenant["admin_key"].clone());
+        self.fleet.warm(&owner).await;
+        hot.push((owner, End::TenantSuspended(tenant["id"].as_str().unwrap().to_owned())));
+        let busy: Vec<_> = hot.iter().map(|(key, _)| key).chain([&bystander]).cloned().collect();
         let load = self.history.load(&self.fleet, &busy);
 
         // The first revokes answer just before the fault, when they are easiest to lose.
@@ -130,7 +152,7 @@ impl<'a> Trial<'a> {
             patiently(|| replica.read_events(&bystander)).await.expect(200);
         }
         let keys = [hot, cold].concat();
-        for key in &keys {
+        for (key, _) in &keys {
             self.history.probe(&self.fleet, key).join_all().await;
         }
         drop(load);
@@ -139,24 +161,33 @@ impl<'a> Trial<'a> {
 
     /// Uses each key everywhere just before its revoke, which puts the cold ones' lookups in
     /// flight. Gives the requests, which may not have finished.
-    async fn revoke(&mut self, hot: &[Key], cold: &[Key], victim: usize) -> Vec<JoinSet<()>> {
+    async fn revoke(&mut self, hot: &[Doomed], cold: &[Doomed], victim: usize) -> Vec<JoinSet<()>> {
         let mut plans = Vec::new();
         for key in hot.iter().chain(cold) {
             let writer = (victim + self.random.random_range(1..REPLICAS)) % REPLICAS;
             plans.push((key, writer, self.pause(), self.pause()));
         }
         let (fleet, history) = (&self.fleet, &self.history);
-        let runs = plans.into_iter().enumerate().map(async |(at, (key, writer, start, lead))| {
-            sleep(start).await;
-            let mut probes = vec![history.probe(fleet, key)];
-            sleep(lead).await;
-            history.revoke(fleet, writer, key).await;
-            // Cold keys are left alone for now: a second lookup would paper over a stale first one.
-            if at < hot.len() {
-                probes.push(history.probe(fleet, key));
-            }
-            probes
-        });
+        let runs =
+            plans.into_iter().enumerate().map(async |(at, ((key, end), writer, start, lead))| {
+                sleep(start).await;
+                let mut probes = vec![history.probe(fleet, key)];
+                sleep(lead).await;
+                let call = || match end {
+                    End::Revoked => fleet.manage(writer, "DELETE", &key.path()),
+                    End::Suspended => {
+                        fleet.manage(writer, "POST", &format!("{}/suspend", key.path()))
+                    }
+                    End::TenantSuspended(id) => fleet.replicas[writer]
+                        .operator("POST", &format!("/operator/tenants/{id}/suspend")),
+                };
+                history.end(key, async { drop(patiently(call).await.expect(200)) }).await;
+                // Cold keys are left alone for now: a second lookup would paper over a stale first one.
+                if at < hot.len() {
+                    probes.push(history.probe(fleet, key));
+                }
+                probes
+            });
         join_all(runs).await.into_iter().flatten().collect()
     }
 

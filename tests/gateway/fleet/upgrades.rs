@@ -3,10 +3,11 @@
 use std::path::Path;
 use std::process::Command;
 
+use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use super::support::{Fleet, History, list};
-use crate::harness::{Gateway, Process, Redis, Setup};
+use crate::harness::{Gateway, Process, Redis, Setup, until};
 
 const RELEASE: &str = "ff353ef";
 const FIXTURES: &str = "tests/fixtures/format-1";
@@ -76,6 +77,106 @@ async fn released_keygate_restores_this_ones_backup() {
     old.start().await.read_events(&admin).await.expect(200);
 }
 
+#[tokio::test]
+async fn what_the_release_would_misread_is_refused_while_it_runs_and_shuts_it_out_afterwards() {
+    let redis = Redis::start().await;
+    let new = Setup::on(&redis.url()).await;
+    let old = new.clone().release(RELEASE);
+    let mut fleet = Fleet::of(vec![new, old.clone()]).await;
+    let (key, tenant) = (fleet.hot_key().await, format!("/operator/tenants/{}", fleet.tenant.id));
+    let monthly = json!({"max": 5, "window": "calendar month"});
+
+    for call in [
+        fleet.manage(0, "POST", &format!("{}/suspend", key.path())),
+        fleet.manage(0, "PATCH", &key.path()).json(json!({"rate_limit": monthly})),
+        fleet.replicas[0].operator("POST", &format!("{tenant}/suspend")),
+        fleet.replicas[0]
+            .operator("PATCH", &tenant)
+            .json(json!({"rate_limits": {"read": monthly}})),
+    ] {
+        assert!(call.await.assert_error(409, "state_conflict").contains("older keygate"));
+    }
+    fleet.warm(&key).await;
+    fleet.replicas[1].stop().await;
+    fleet.replicas[0].operator("POST", &format!("{tenant}/suspend")).await.expect(200);
+
+    let (code, output) = Process::run(&mut old.command(&["serve"])).await;
+    assert!(code == Some(1) && output.contains("format 2"), "{output}");
+}
+
+#[tokio::test]
+async fn a_frozen_replica_of_the_release_wakes_to_refuse_a_suspended_tenants_key() {
+    let redis = Redis::start().await;
+    let new = Setup::on(&redis.url()).await.env("KEYGATE_STORE_LEASE", "1s");
+    let fleet = Fleet::of(vec![new.clone(), new.release(RELEASE)]).await;
+    let (key, suspend) =
+        (fleet.hot_key().await, format!("/operator/tenants/{}/suspend", fleet.tenant.id));
+
+    fleet.replicas[1].process.signal(Signal::STOP);
+    until("its lease to run out", async || {
+        fleet.replicas[0].operator("POST", &suspend).await.status == 200
+    })
+    .await;
+    let waiting = tokio::spawn(fleet.replicas[1].read_events(&key).try_send());
+    fleet.replicas[1].process.signal(Signal::CONT);
+
+    assert_ne!(waiting.await.unwrap().ok().map(|reply| reply.status), Some(200));
+}
+
+#[tokio::test]
+async fn a_suspension_survives_a_backup_that_the_release_refuses_like_the_store_itself() {
+    let folder = tempfile::tempdir().unwrap();
+    let [file, source, target] =
+        ["keys.jsonl", "one", "two"].map(|name| folder.path().join(name).display().to_string());
+    let mut gateway = Setup::on(&source).await.start().await;
+    let admin = gateway.tenant().await.admin;
+    let key = gateway.create_key(&admin, json!({"role": "read_only"})).await;
+    gateway.stop().await;
+    let old = gateway.setup.clone().release(RELEASE);
+    old.clone().start().await.stop().await;
+    gateway.restart().await;
+    gateway.admin(&admin, "POST", &format!("{}/suspend", key.path())).await.expect(200);
+    gateway.stop().await;
+    assert_eq!(Process::run(&mut gateway.setup.command(&["backup", &file])).await.0, Some(0));
+
+    for arguments in [&["serve"][..], &["restore", &file, "--store", &target]] {
+        let (code, output) = Process::run(&mut old.command(arguments)).await;
+        assert!(code == Some(1) && output.contains("format 2"), "{output}");
+    }
+    let redis = Redis::start().await;
+    let restored = Setup::on(&redis.url()).await.env("KEYGATE_STORE_LEASE", "1s");
+    assert_eq!(Process::run(&mut restored.command(&["restore", &file])).await.0, Some(0));
+    restored.start().await.read_events(&key).await.assert_error(401, "key_suspended");
+    assert_eq!(redis.cli(&["HGET", "keygate:{core}:meta", "format"]), "2");
+}
+
+#[tokio::test]
+async fn keys_that_the_release_makes_or_renames_are_found_and_its_cursors_go_on() {
+    let redis = Redis::start().await;
+    let new = Setup::on(&redis.url()).await;
+    let fleet = Fleet::of(vec![new.clone().release(RELEASE), new]).await;
+    let key = fleet.replicas[0]
+        .create_key(&fleet.tenant.admin, json!({"name": "Warehouse", "role": "ingest"}))
+        .await;
+    let finds = async |target: &str| {
+        let call = fleet.replicas[1]
+            .operator("GET", target)
+            .header("x-keygate-tenant-id", &fleet.tenant.id);
+        call.await.json["data"][0]["id"] == key.id
+    };
+
+    assert!(finds(&format!("/operator/keys?hint={}", &key.secret[44..])).await);
+    assert!(finds("/v1/keys?q=ware").await);
+    fleet.manage(0, "PATCH", &key.path()).json(json!({"name": "Depot"})).await.expect(200);
+    until("the new name", async || finds("/v1/keys?q=depot").await).await;
+    assert!(!finds("/v1/keys?q=ware").await);
+
+    let cursor = fleet.manage(0, "GET", "/v1/keys?limit=1").await.json["next_cursor"].take();
+    let rest =
+        fleet.manage(1, "GET", &format!("/v1/keys?cursor={}", cursor.as_str().unwrap())).await;
+    assert_eq!(rest.expect(200)["data"][0]["id"], fleet.tenant.admin.id);
+}
+
 /// Later releases may add fields.
 fn is_within(old: &Value, new: &Value) -> bool {
     match (old, new) {
@@ -112,6 +213,9 @@ async fn assert_whole(store: &str, answers: &str) {
     {
         assert_eq!(status(name).await, expected, "{name}");
     }
+    let found =
+        gateway.operator("GET", "/v1/keys?q=fenc").header("x-keygate-tenant-id", "t_acme").await;
+    assert_eq!(found.expect(200)["data"][0]["name"], "fenced");
     let sealed =
         answers["/v1/keys"].as_array().unwrap().iter().find(|key| key["name"] == "sealed").unwrap();
     let on_sealed = |method, suffix| {

@@ -2,7 +2,9 @@
 
 mod fleet_limits;
 mod limits;
+mod months;
 mod outages;
+mod totals;
 mod traffic;
 mod usage;
 mod webhook_turns;

@@ -61,7 +61,7 @@ struct Settings {
     /// The addresses and ranges that may use it, separated by commas
     #[arg(long, value_name = "RANGES", value_delimiter = ',')]
     ip_allowlist: Option<Vec<String>>,
-    /// Requests a minute, or in a window, as in 1000/hour or 50/10s
+    /// Requests a minute, or in a window, as in 1000/hour, 50/10s or 1000000/calendar-month
     #[arg(long, value_name = "LIMIT", value_parser = rate_limit)]
     rate_limit: Option<Value>,
     /// Confine a scope to some ids, as in operators:write=op_1,op_2; repeatable

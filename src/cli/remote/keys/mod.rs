@@ -1,6 +1,7 @@
 //! `keygate keys`.
 
 mod flags;
+mod leaks;
 
 use std::io;
 
@@ -9,17 +10,19 @@ use reqwest::Method;
 use serde_json::{Value, json};
 
 use self::flags::{Changes, MODES, NewKey, TYPES};
-use super::client::{Call, Client, Paging, data};
+use super::client::{Call, Client, Paging};
 use super::connection::{Connection, Subject};
 use super::failure::{Exit, Failure};
 use super::import::Import;
 use super::output::{Output, ask, remark};
+use super::usage::Usage;
 use super::values::{self, Fields};
 
 const COLUMNS: &[&str] = &["id", "name", "hint", "mode", "status", "access", "last_used_at"];
 const DORMANT_COLUMNS: &[&str] = &["id", "name", "hint", "mode", "created_at", "last_used_at"];
-const EVENT_COLUMNS: &[&str] = &["created_at", "type", "key_id", "role_id", "actor", "request_id"];
-const USAGE_COLUMNS: &[&str] = &["start", "requests", "errors", "latency_p50_ms", "latency_p99_ms"];
+const EVENT_COLUMNS: &[&str] =
+    &["created_at", "type", "key_id", "role_id", "actor", "request_id", "changes"];
+const EXPIRING_COLUMNS: &[&str] = &["id", "name", "hint", "mode", "expires_at", "last_used_at"];
 /// More scopes than this would push a list's rows past the edge of a terminal.
 const SCOPES_IN_A_ROW: usize = 2;
 
@@ -35,7 +38,7 @@ pub(in crate::cli) enum Action {
     /// List keys, newest first
     List {
         /// Only keys in this state
-        #[arg(long, value_parser = ["active", "rotating", "revoked", "expired"])]
+        #[arg(long, value_parser = ["active", "rotating", "suspended", "revoked", "expired"])]
         status: Option<String>,
         /// Only keys of this mode
         #[arg(long, value_parser = MODES)]
@@ -43,6 +46,12 @@ pub(in crate::cli) enum Action {
         /// Only keys of this type
         #[arg(long = "type", value_name = "TYPE", value_parser = TYPES)]
         kind: Option<String>,
+        /// Only keys with this id or hint, or with words in their name that begin so
+        #[arg(long, value_name = "TEXT", conflicts_with = "all_tenants")]
+        search: Option<String>,
+        /// Every tenant's, as the operator
+        #[arg(long)]
+        all_tenants: bool,
         #[command(flatten)]
         paging: Paging,
     },
@@ -76,6 +85,21 @@ pub(in crate::cli) enum Action {
         #[arg(long)]
         purge: bool,
     },
+    /// Stop a key, on every replica, until it is resumed
+    Suspend { id: String },
+    /// Let a suspended key work again
+    Resume { id: String },
+    /// Find a key and its tenant, as the operator: by id or hint, or by the secret on standard input
+    Find {
+        #[arg(value_name = "ID_OR_HINT")]
+        clue: Option<String>,
+    },
+    /// Revoke the keys whose secrets are on standard input, one a line, in any tenant, as the operator
+    RevokeLeaked {
+        /// Only say whose they are
+        #[arg(long)]
+        dry_run: bool,
+    },
     /// Make a key expire now
     Expire { id: String },
     /// Print a retrievable key's secret
@@ -90,24 +114,37 @@ pub(in crate::cli) enum Action {
         #[command(flatten)]
         paging: Paging,
     },
-    /// Show a key's requests, errors and latency
+    /// List keys that will expire soon, soonest first
+    Expiring {
+        /// Within this many days [default: 30]
+        #[arg(long, value_name = "N")]
+        days: Option<u32>,
+        #[command(flatten)]
+        paging: Paging,
+    },
+    /// Show the requests, errors and latency of a key or, with no id, of the tenant
     Usage {
-        id: String,
-        /// The size of each bucket [default: daily]
-        #[arg(long, value_parser = ["hourly", "daily", "monthly"])]
-        period: Option<String>,
-        /// The start of the range: a date or an RFC 3339 time
-        #[arg(long, value_name = "TIME")]
-        from: Option<String>,
-        /// Its end
-        #[arg(long, value_name = "TIME")]
-        to: Option<String>,
+        id: Option<String>,
+        #[command(flatten)]
+        usage: Usage,
     },
     /// Show the audit log, newest first
     Events {
         /// Only this key's events
         #[arg(long, value_name = "ID")]
         key_id: Option<String>,
+        /// Only these types, or families such as 'role.*', separated by commas
+        #[arg(long = "type", value_name = "TYPES")]
+        kind: Option<String>,
+        /// Only what this key's id, `operator`, a JWT's subject or `system` did
+        #[arg(long)]
+        actor: Option<String>,
+        /// The start of the range: a date or an RFC 3339 time
+        #[arg(long, value_name = "TIME")]
+        from: Option<String>,
+        /// Its end
+        #[arg(long, value_name = "TIME")]
+        to: Option<String>,
         #[command(flatten)]
         paging: Paging,
     },
@@ -124,8 +161,15 @@ pub(in crate::cli) struct Once {
 
 impl Action {
     pub(super) async fn run(self, connection: &Connection, output: Output) -> Result<(), Failure> {
-        let importing = matches!(self, Self::Import(_));
-        let client = connection.open(if importing { Subject::Import } else { Subject::Keys })?;
+        let client = connection.open(match self {
+            Self::Import(_) => Subject::Import,
+            Self::Find { .. }
+            | Self::RevokeLeaked { .. }
+            | Self::List { all_tenants: true, .. } => Subject::Tenants,
+            // The operator need name no tenant for this.
+            Self::Caller => Subject::Roles,
+            _ => Subject::Keys,
+        })?;
         let call = match self {
             Self::Show { id } => on_key(Method::GET, &id, &[])?,
             Self::Update { id, changes } => {
@@ -135,6 +179,10 @@ impl Action {
                 on_key(Method::DELETE, &id, &[])?.query("purge", purge.then_some(true))
             }
             Self::Expire { id } => on_key(Method::POST, &id, &["expire"])?,
+            Self::Suspend { id } => on_key(Method::POST, &id, &["suspend"])?,
+            Self::Resume { id } => on_key(Method::POST, &id, &["resume"])?,
+            Self::Find { clue } => return leaks::find(&client, clue, output).await,
+            Self::RevokeLeaked { dry_run } => return leaks::revoke(&client, dry_run, output).await,
             Self::Reveal { id } => on_key(Method::POST, &id, &["reveal"])?,
             Self::Create { key, once } => {
                 let call = Call::new(Method::POST, &["v1", "keys"]).body(key.fields());
@@ -145,24 +193,34 @@ impl Action {
                 let call = on_key(Method::POST, &id, &["rotate"])?.body(body);
                 return issue(&client, call, once, output).await;
             }
-            Self::List { status, mode, kind, paging } => {
-                let call = Call::get(&["v1", "keys"]);
+            Self::List { status, mode, kind, search, all_tenants, paging } => {
+                let search = search.as_deref().map(leaks::no_secret).transpose()?;
+                let call = Call::get(&[if all_tenants { "operator" } else { "v1" }, "keys"])
+                    .query("q", search);
                 let call = call.query("status", status).query("mode", mode).query("type", kind);
-                return list(client.list(call, paging).await?, output);
+                return list(client.list(call, paging).await?, all_tenants, output);
             }
             Self::Dormant { days, paging } => {
                 let call = Call::get(&["v1", "keys", "dormant"]).query("days", days);
                 return output.list(DORMANT_COLUMNS, client.list(call, paging).await?);
             }
-            Self::Events { key_id, paging } => {
+            Self::Expiring { days, paging } => {
+                let call = Call::get(&["v1", "keys", "expiring"]).query("days", days);
+                return output.list(EXPIRING_COLUMNS, client.list(call, paging).await?);
+            }
+            Self::Events { key_id, kind, actor, from, to, paging } => {
                 let key_id = key_id.as_deref().map(|id| values::id("key_", id)).transpose()?;
-                let call = Call::get(&["v1", "keys", "events"]).query("key_id", key_id);
+                let call = Call::get(&["v1", "keys", "events"])
+                    .query("key_id", key_id)
+                    .query("type", kind);
+                let call = call.query("actor", actor).query("from", from).query("to", to);
                 return output.list(EVENT_COLUMNS, client.list(call, paging).await?);
             }
-            Self::Usage { id, period, from, to } => {
-                let call = on_key(Method::GET, &id, &["usage"])?;
-                let call = call.query("period", period).query("from", from).query("to", to);
-                return usage(client.send(call).await?, output);
+            Self::Usage { id, usage } => {
+                let call = id.map_or(Ok(Call::get(&["v1", "keys", "usage"])), |id| {
+                    on_key(Method::GET, &id, &["usage"])
+                })?;
+                return usage.run(&client, call, output).await;
             }
             Self::Caller => return caller(&client, output).await,
             Self::Validate => return validate(&client, output).await,
@@ -187,13 +245,13 @@ async fn issue(client: &Client, call: Call, once: Once, output: Output) -> Resul
     Ok(())
 }
 
-fn list(mut keys: Vec<Value>, output: Output) -> Result<(), Failure> {
+fn list(mut keys: Vec<Value>, has_tenants: bool, output: Output) -> Result<(), Failure> {
     if !output.json {
         for key in keys.iter_mut().filter(|key| key.is_object()) {
             key["access"] = access(key);
         }
     }
-    output.list(COLUMNS, keys)
+    output.list(&[if has_tenants { &["tenant_id"][..] } else { &[] }, COLUMNS].concat(), keys)
 }
 
 /// The shortest true account of what a key may do. A custom role overrides the rest.
@@ -204,18 +262,6 @@ fn access(key: &Value) -> Value {
         (None, Some(all)) if all.len() > SCOPES_IN_A_ROW => format!("{} scopes", all.len()).into(),
         (None, _) => key["scopes"].clone(),
     }
-}
-
-fn usage(mut report: Value, output: Output) -> Result<(), Failure> {
-    if output.json {
-        return output.object(&report);
-    }
-    let mut rows = std::mem::take(data(&mut report)?);
-    let totals = &report["totals"];
-    rows.push(
-        json!({"start": "total", "requests": totals["requests"], "errors": totals["errors"]}),
-    );
-    output.list(USAGE_COLUMNS, rows)
 }
 
 async fn caller(client: &Client, output: Output) -> Result<(), Failure> {

@@ -45,8 +45,13 @@ pub struct Tally {
 
 impl History {
     pub async fn revoke(&self, fleet: &Fleet, replica: usize, key: &Key) {
+        self.end(key, fleet.revoke(replica, key)).await;
+    }
+
+    /// `how` takes the key's access away, and the promise holds from when it completes.
+    pub async fn end(&self, key: &Key, how: impl Future<Output = ()>) {
         let started = Instant::now();
-        fleet.revoke(replica, key).await;
+        how.await;
         let span = Span { started, answered: Instant::now() };
         self.0.lock().revocations.insert(key.id.clone(), span);
     }

@@ -54,9 +54,23 @@ impl Tour<'_> {
         self.keys().await;
         self.roles().await;
         self.background_jobs().await;
-        for list in ["", "/events", "/dormant?days=1", "/self"] {
+        for list in [
+            "",
+            "/events",
+            "/dormant?days=1",
+            "/self",
+            "/expiring",
+            "/usage",
+            "?q=busy",
+            "/events?from=2020-01-01",
+        ] {
             self.call("GET", &format!("/v1/keys{list}")).await;
         }
+        for list in ["keys", "keys?hint=abcd", "usage", "usage/tenants"] {
+            self.call("GET", &format!("/operator/{list}")).await;
+        }
+        self.call("POST", &format!("{tenant}/suspend")).await;
+        self.call("POST", &format!("{tenant}/resume")).await;
         self.call("GET", &format!("{tenant}/quotas")).await;
         self.call("POST", &format!("{tenant}/totp")).await;
         self.call("DELETE", &format!("{tenant}/totp")).await;
@@ -74,6 +88,9 @@ impl Tour<'_> {
         self.send("PATCH", &path, json!({"metadata": {"team": "blue"}})).await;
         self.call("POST", &format!("{path}/reveal")).await;
         self.send("POST", "/v1/keys/validate", json!({"key": key.secret})).await;
+        self.send("POST", "/operator/keys/find", json!({"key": key.secret})).await;
+        self.call("POST", &format!("{path}/suspend")).await;
+        self.call("POST", &format!("{path}/resume")).await;
         let next =
             self.send("POST", &format!("{path}/rotate"), json!({"grace_period": "1h"})).await;
         self.call("POST", &format!("{}/expire", Key::of(next).path())).await;

@@ -43,7 +43,7 @@ async fn random_admin_calls_stay_within_reach_lock_no_one_out_and_agree_on_both_
             run.assert_each_tenant_can_make_keys(&model).await;
         }
     }
-    assert_eq!(outcomes.len(), 8, "success and every kind of refusal: {outcomes:?}");
+    assert_eq!(outcomes.len(), 9, "success and every kind of refusal: {outcomes:?}");
 }
 
 fn pass(model: &mut Model, scenes: &[Scene], seconds: i64) {
@@ -103,6 +103,8 @@ impl<'a> Run<'a> {
             Action::Rotate { grace } => {
                 on("POST", "/rotate").json(json!({"grace_period": format!("{grace}s")}))
             }
+            Action::Suspend => on("POST", "/suspend"),
+            Action::Resume => on("POST", "/resume"),
             Action::Expire => on("POST", "/expire"),
             Action::Revoke => on("DELETE", ""),
             Action::Purge => on("DELETE", "?purge=true"),
@@ -125,6 +127,12 @@ impl<'a> Run<'a> {
         }
         if refusal.is_none() {
             self.check_what_was_read(model, step, &mut reply.json, context);
+        }
+
+        if let (None, Action::Suspend | Action::Resume) = (refusal, &step.action) {
+            let reply = self.scene.admin(&self.keys[step.target], "GET", "/v1/keys/self").await;
+            let is_suspended = reply.json["error"]["code"] == "key_suspended";
+            assert_eq!(is_suspended, matches!(step.action, Action::Suspend), "{context}");
         }
 
         let mut everything = json!({"reply": reply.json});
@@ -194,7 +202,8 @@ impl<'a> Run<'a> {
             Value::Object(fields) => fields
                 .into_iter()
                 .filter(|(name, _)| {
-                    !["secret", "hint", "request_id", "message", "last_used_at"].contains(&&**name)
+                    !["secret", "hint", "request_id", "message", "last_used_at", "doc_url"]
+                        .contains(&&**name)
                 })
                 .map(|(name, field)| (name, self.anonymous(field)))
                 .collect(),

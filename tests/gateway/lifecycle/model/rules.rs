@@ -46,6 +46,8 @@ pub enum Action {
     Rotate {
         grace: i64,
     },
+    Suspend,
+    Resume,
     Expire,
     Revoke,
     Purge,
@@ -75,6 +77,14 @@ impl Record {
         matches!(self.status, "active" | "rotating")
     }
 
+    fn is_alive(&self) -> bool {
+        self.works() || self.status == "suspended"
+    }
+
+    fn holds_name(&self) -> bool {
+        self.is_alive() && self.valid_until.is_none()
+    }
+
     pub fn manages(&self) -> bool {
         self.works() && self.is_admin && !self.has_role
     }
@@ -98,6 +108,7 @@ impl Record {
         match self.status {
             "revoked" => "key_revoked",
             "expired" => "key_expired",
+            "suspended" => "key_suspended",
             _ => "key_invalid",
         }
     }
@@ -105,7 +116,7 @@ impl Record {
     fn settle(&mut self, now: i64) {
         let ends = [(self.valid_until, "revoked"), (self.expires_at, "expired")];
         let first = ends.into_iter().filter(|(time, _)| time.is_some_and(|time| time <= now));
-        if let Some((_, status)) = first.min_by_key(|(time, _)| *time).filter(|_| self.works()) {
+        if let Some((_, status)) = first.min_by_key(|(time, _)| *time).filter(|_| self.is_alive()) {
             self.status = status;
         }
     }
@@ -142,10 +153,10 @@ impl Model {
             places.choose(random).copied().unwrap_or(0)
         };
         let caller = pick(0.9, &Record::manages);
-        let target = pick(0.6, &|key| keys[caller].reaches(key) && key.works());
+        let target = pick(0.6, &|key| keys[caller].reaches(key) && key.is_alive());
         let name = format!("name {}", random.random_range(0..25));
         let hours = random.random_range(0..3) * HOUR;
-        let action = match random.random_range(0..24) {
+        let action = match random.random_range(0..29) {
             0 => Action::List,
             1 => Action::Dormant,
             2 => Action::Events,
@@ -163,6 +174,8 @@ impl Model {
             16 => Action::Expire,
             17 => Action::Revoke,
             18 => Action::Purge,
+            19 | 20 => Action::Suspend,
+            21 | 22 => Action::Resume,
             _ => Action::Create {
                 name,
                 admin: random.random_bool(0.7),
@@ -179,8 +192,7 @@ impl Model {
         change(&mut keys, step, self.now)?;
         keys.iter_mut().for_each(|key| key.settle(self.now));
         for tenant in 0..TENANTS {
-            let active =
-                || keys.iter().filter(|key| key.tenant == tenant && key.status == "active");
+            let active = || keys.iter().filter(|key| key.tenant == tenant && key.holds_name());
             let has_twin =
                 |key: &Record| active().filter(|other| other.name == key.name).count() > 1;
             let end = |key: &Record| key.expires_at.unwrap_or(i64::MAX);
@@ -238,7 +250,10 @@ fn change(keys: &mut Vec<Record>, step: &Step, now: i64) -> Result<(), Refusal> 
         Action::Revoke => key.status = "revoked",
         Action::Purge => key.status = "purged",
         Action::Expire if key.status == "expired" => {}
-        _ if !key.works() => return Err(CONFLICT),
+        _ if !key.is_alive() => return Err(CONFLICT),
+        Action::Suspend => key.status = "suspended",
+        Action::Resume if key.valid_until.is_some() => key.status = "rotating",
+        Action::Resume => key.status = "active",
         // None of these keys is retrievable.
         Action::Reveal => return Err(CONFLICT),
         Action::Expire => (key.status, key.expires_at) = ("expired", Some(now)),
@@ -248,7 +263,7 @@ fn change(keys: &mut Vec<Record>, step: &Step, now: i64) -> Result<(), Refusal> 
         Action::SetExpiry(time) => key.expires_at = time,
         Action::Assign => key.has_role = true,
         Action::Unassign => key.has_role = false,
-        Action::Rotate { .. } if key.status == "rotating" => return Err(CONFLICT),
+        Action::Rotate { .. } if key.status != "active" => return Err(CONFLICT),
         Action::Rotate { grace } => {
             let successor = key.clone();
             (key.status, key.valid_until) = ("rotating", Some(now + grace));
