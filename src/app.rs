@@ -18,6 +18,7 @@ use crate::admin::{Admin, Api, Entrance, Reception, Services, stored_operator_to
 use crate::budgets::Budgets;
 use crate::cache::KeyCache;
 use crate::config::{Config, Live, Sources, USED_EVENT};
+use crate::control::{offer_drain, offer_store};
 use crate::limits::Limiter;
 use crate::ops::Ops;
 use crate::proxy::{ForwardAuth, Gate, Prober, Proxy, Shared};
@@ -92,6 +93,7 @@ impl App {
             async move { cache.follow(&holder).await }
         });
         threads.bulk.handle.spawn(log_findings(store.on(Lane::Bulk), config.manages_keys()));
+        offer_store(&threads.bulk.handle, store.on(Lane::Bulk));
         let announces_use =
             config.webhooks.iter().any(|webhook| webhook.events.contains(&USED_EVENT));
         let stop_flushing = CancellationToken::new();
@@ -210,6 +212,7 @@ impl App {
                 metrics,
             )?;
         }
+        offer_drain(&self.threads.ops.handle, self.ops_address, drain.clone());
         // Outside the drain: probes and scrapes are answered to the end.
         let ops = Ops { shared: self.shared.clone(), gates };
         Ok(listeners.ops.serve(

@@ -7,6 +7,7 @@ mod budgets;
 mod cache;
 mod cli;
 mod config;
+mod control;
 mod error;
 mod error_page;
 #[cfg(any(test, feature = "internals"))]

@@ -8,6 +8,7 @@ use clap::Args;
 use super::remote::{print, remark};
 use crate::app::App;
 use crate::config::{Config, Sources};
+use crate::control::ask_to_drain;
 use crate::policy::Origin;
 use crate::telemetry::init_logs;
 
@@ -61,6 +62,15 @@ pub(super) struct ServeFlags {
     /// Threads that serve API traffic [default: one per core]
     #[arg(long, value_name = "N")]
     workers: Option<String>,
+}
+
+#[derive(Args)]
+pub(super) struct DrainFlags {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// Which gateway, by its ops listener [default: the configuration's]
+    #[arg(long, env = "KEYGATE_OPS_LISTEN", value_name = "ADDRESS")]
+    ops_listen: Option<String>,
 }
 
 impl ConfigFile {
@@ -122,6 +132,19 @@ pub(super) fn serve(flags: ServeFlags) -> Result<()> {
     let config = Config::load(&sources)?;
     let _logs = init_logs(config.log.format, config.log.level);
     block_on(async { App::start(config, sources).await?.run().await })
+}
+
+pub(super) fn drain(DrainFlags { file, ops_listen }: DrainFlags) -> Result<()> {
+    let sources = match ops_listen.filter(|address| !address.is_empty()) {
+        // Nothing else is read: a gateway outlives a mistake in its file, and must still be drained.
+        ops_listen @ Some(_) => {
+            let (listen, admin_listen) = (Some("0".into()), Some("off".into()));
+            ListenFlags { listen, admin_listen, ops_listen }.add_to(Sources::default())
+        }
+        None => file.sources(),
+    };
+    block_on(ask_to_drain(Config::load(&sources)?.listeners.ops.address))?;
+    Ok(print("the gateway is unready, and serves until it is stopped")?)
 }
 
 pub(super) fn check(file: ConfigFile, routes: RouteFlags) -> Result<()> {

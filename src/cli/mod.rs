@@ -13,7 +13,7 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
-use self::local::{ConfigFile, ListenFlags, RouteFlags, ServeFlags, StoreFlags};
+use self::local::{ConfigFile, DrainFlags, ListenFlags, RouteFlags, ServeFlags, StoreFlags};
 use self::remote::{print, remark};
 use crate::config::{FIBRIC, Mistakes};
 
@@ -31,6 +31,8 @@ enum Command {
     Demo(ListenFlags),
     /// Run the gateway
     Serve(ServeFlags),
+    /// Have the gateway that runs here turn unready and ask its clients to leave, while it still serves
+    Drain(DrainFlags),
     /// Validate a configuration without starting
     Check {
         #[command(flatten)]
@@ -69,6 +71,7 @@ pub fn main() -> ExitCode {
         Command::Remote(command) => return command.run(),
         Command::Demo(listen) => demo::run(listen),
         Command::Serve(flags) => local::serve(flags),
+        Command::Drain(flags) => local::drain(flags),
         Command::Check { file, routes } => local::check(file, routes),
         Command::Explain(request) => explain::run(request),
         Command::Routes { from_openapi: Some(input) } => openapi::draft(&input),

@@ -77,7 +77,9 @@ impl Document {
         }
         for (flag, short, own) in SHORTCUTS {
             let by_flag = sources.flags.get(flag).map(|value| (flag.to_owned(), value.clone()));
-            let by_variable = document.overrides.remove(short);
+            // Images and charts set the short one, so the other is the user's.
+            let by_short = document.overrides.remove(short);
+            let by_variable = document.overrides.remove(own).or(by_short);
             document.overrides.extend(by_flag.or(by_variable).map(|given| (own.to_owned(), given)));
         }
         Ok(document)

@@ -195,7 +195,7 @@ async fn supervise<C: Future>(
     say_goodbye: impl Fn(Pin<&mut C>),
 ) -> Option<C::Output> {
     let mut timer = pin!(sleep_until(Instant::now().into()));
-    let mut closed = pin!(drain.closing.cancelled());
+    let mut closed = pin!(drain.dismissal());
     let mut closing = None;
     let mut is_armed = false;
     poll_fn(|cx| {
@@ -205,7 +205,8 @@ async fn supervise<C: Future>(
             }
             activity.note_waiting();
             // The task's waker never changes, so the timer and the drain need it only once.
-            let is_drained = closing.is_none() && drain.is_closing();
+            let is_drained =
+                closing.is_none() && drain.is_dismissed() && closed.as_mut().poll(cx).is_ready();
             if is_armed && !is_drained && !timer.is_elapsed() {
                 return Poll::Pending;
             }

@@ -5,17 +5,21 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use prometheus::IntGauge;
+use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::tab::Tab;
 
+const SHORT_STAY: Duration = Duration::from_secs(1);
+
 #[derive(Default)]
 pub struct Drain {
     is_announced: AtomicBool,
-    /// Mirrors `closing`, which takes a lock to read.
-    is_closing: AtomicBool,
+    /// Mirrors `dismissed`, which takes a lock to read.
+    is_dismissed: AtomicBool,
+    dismissed: CancellationToken,
     pub(super) closing: CancellationToken,
     pub(super) connections: TaskTracker,
 }
@@ -30,16 +34,33 @@ impl Drain {
         self.is_announced.load(Ordering::Relaxed)
     }
 
-    pub(super) fn is_closing(&self) -> bool {
-        self.is_closing.load(Ordering::Acquire)
+    /// Also ends each connection once its requests have, while new ones are still accepted. Otherwise
+    /// idle and HTTP/2 clients would stay with a sidecar whose app is about to stop.
+    pub fn dismiss(&self) {
+        self.announce();
+        self.is_dismissed.store(true, Ordering::Release);
+        self.dismissed.cancel();
+    }
+
+    pub(super) fn is_dismissed(&self) -> bool {
+        self.is_dismissed.load(Ordering::Acquire)
+    }
+
+    /// Completes when a connection that begins now is to wind up. A latecomer has time for its
+    /// first requests, which some clients would not repeat after an immediate GOAWAY.
+    pub(super) async fn dismissal(&self) {
+        match self.is_dismissed() {
+            true => drop(Box::pin(timeout(SHORT_STAY, self.closing.cancelled())).await),
+            false => self.dismissed.cancelled().await,
+        }
     }
 
     /// Stops accepting, and waits for connections to end. Gives the number that did not.
     pub async fn close(&self, patience: Duration) -> usize {
-        self.is_closing.store(true, Ordering::Release);
         self.closing.cancel();
+        self.dismiss();
         self.connections.close();
-        let _ = tokio::time::timeout(patience, self.connections.wait()).await;
+        let _ = timeout(patience, self.connections.wait()).await;
         self.connections.len()
     }
 }

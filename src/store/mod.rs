@@ -56,9 +56,14 @@ pub enum Location {
 impl Location {
     /// Opening a folder makes a store there.
     pub fn exists(&self) -> bool {
+        self.file().is_none_or(|file| file.exists())
+    }
+
+    /// The one that an embedded store is kept in.
+    pub fn file(&self) -> Option<PathBuf> {
         match self {
-            Self::Folder(folder) => folder.join(embedded::FILE_NAME).exists(),
-            Self::Redis(_) => true,
+            Self::Folder(folder) => Some(folder.join(embedded::FILE_NAME)),
+            Self::Redis(_) => None,
         }
     }
 }

@@ -11,7 +11,7 @@ use url::{Host, Url};
 
 use super::client::Client;
 use super::failure::Failure;
-use crate::config::secret_variable;
+use crate::config::{secret_file, secret_variable};
 
 const KEY_VARIABLE: &str = "KEYGATE_TOKEN";
 const OPERATOR_VARIABLE: &str = "KEYGATE_OPERATOR_TOKEN";
@@ -136,6 +136,13 @@ fn token(operator_first: bool) -> Result<(&'static str, SecretString), Failure> 
         if let Some(token) = token.filter(|token| !token.expose_secret().trim().is_empty()) {
             return Ok((variable, token));
         }
+    }
+    // In the gateway's container, the token that its embedded store made.
+    let stored = std::env::var_os("KEYGATE_STORE").filter(|store| !store.is_empty());
+    if let Some(Ok(token)) =
+        stored.map(|store| secret_file(&Path::new(&store).join("operator-token")))
+    {
+        return Ok((OPERATOR_VARIABLE, token));
     }
     Err(Failure::usage(format!(
         "no token: set {KEY_VARIABLE} to an admin key, or {OPERATOR_VARIABLE} to the operator \

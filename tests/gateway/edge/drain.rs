@@ -10,7 +10,7 @@ use tokio::task::JoinSet;
 use super::streams::{EVENTS, assert_carries, assert_flows, subscribe, websocket};
 use super::support::Protocol::{self, Http1, Http2};
 use super::support::{Dialer, Edge, Origin, feed, full, reply, to_end};
-use crate::harness::{StoreKind, on_both_stores, until};
+use crate::harness::{Process, StoreKind, free_port, keygate, on_both_stores, until};
 
 on_both_stores!(usage_is_flushed_before_exit);
 
@@ -44,6 +44,45 @@ async fn sigterm_is_unready_at_once_and_keeps_serving_for_the_delay() {
     for protocol in Protocol::BOTH {
         edge.client(protocol).await.get("/checked/a").await.expect(200);
     }
+}
+
+#[tokio::test]
+async fn drain_command_sends_every_client_away_and_keeps_serving() {
+    let origin = Origin::plain(Http1).await;
+    let edge = start(&origin, "0s").await;
+    let mut idle = [edge.client(Http1).await, edge.client(Http2).await];
+    for client in &mut idle {
+        client.get("/checked/a").await.expect(200);
+    }
+    let (feed, mut events) = subscribe(&mut edge.client(Http2).await, &origin, EVENTS).await;
+
+    let mut drain = keygate();
+    drain.args(["drain", "--ops-listen", &edge.address("ops").to_string()]);
+    let (code, output) = Process::run(drain.env("KEYGATE_CONFIG", "a-file-that-is-gone")).await;
+
+    assert_eq!(code, Some(0), "{output}");
+    assert_eq!(edge.ops("/readyz").await.status, 503);
+    for client in &mut idle {
+        client.closed().await;
+    }
+    for protocol in Protocol::BOTH {
+        let mut late = edge.client(protocol).await;
+        late.get("/checked/a").await.expect(200);
+        late.closed().await;
+    }
+    assert_flows(&feed, &mut events).await;
+}
+
+#[tokio::test]
+async fn neither_the_ops_listener_nor_a_command_for_another_gateway_drains_this_one() {
+    let edge = start(&Origin::plain(Http1).await, "0s").await;
+
+    assert_eq!(edge.call("ops", "POST", "/drain").await.status, 404);
+    let other = format!("127.0.0.1:{}", free_port());
+    let (code, output) = Process::run(keygate().args(["drain", "--ops-listen", &other])).await;
+
+    assert!(code == Some(1) && output.contains(&other), "{output}");
+    assert_eq!(edge.ops("/readyz").await.status, 200);
 }
 
 #[tokio::test]

@@ -188,6 +188,59 @@ async fn backup_goes_into_a_running_cluster_and_comes_out_the_same() {
 }
 
 #[tokio::test]
+async fn running_gateway_restores_and_backs_up_the_embedded_store_that_it_has_locked() {
+    let (desk, keys) = Desk::with_backup(500).await;
+    let (store, first) = (desk.path("new"), std::fs::read_to_string(desk.file()).unwrap());
+    let gateway = serve(&store).await;
+    gateway.read_events(&keys[0]).await.assert_error(401, "key_invalid");
+    std::fs::write(desk.file(), &first[..first.len() / 2]).unwrap();
+    desk.assert_refuses("restore", &store, "keys.jsonl").await;
+    std::fs::remove_file(desk.file()).unwrap();
+    desk.assert_refuses("backup", &store, "has no tenants").await;
+    std::fs::write(desk.file(), &first).unwrap();
+
+    desk.run("restore", &store).await;
+    desk.assert_refuses("restore", &store, "already has tenants").await;
+    std::fs::remove_file(desk.file()).unwrap();
+    desk.run("backup", &store).await;
+
+    let second = std::fs::read_to_string(desk.file()).unwrap();
+    assert_eq!(first.split_once('\n').unwrap().1, second.split_once('\n').unwrap().1);
+    until("the restored key", async || gateway.read_events(&keys[0]).await.status == 200).await;
+}
+
+#[tokio::test]
+async fn folder_keeps_its_newest_backups_and_loses_none_to_a_failed_one() {
+    let (desk, _) = Desk::with_backup(1).await;
+    let folder = TempDir::new().unwrap();
+    let earlier =
+        ["keygate-20010101T000000Z.jsonl", "keygate-20020101T000000Z.jsonl", "mine.jsonl"];
+    earlier.iter().for_each(|name| std::fs::write(folder.path().join(name), "").unwrap());
+    let back_up = async |store: &str| {
+        let mut command = keygate();
+        command.arg("backup").arg(folder.path()).args([
+            "--keep",
+            "2",
+            "--store",
+            &desk.path(store),
+        ]);
+        let (code, _) = Process::run(&mut command).await;
+        let files = folder.path().read_dir().unwrap();
+        let mut names: Vec<_> = files.map(|file| file.unwrap().file_name()).collect();
+        names.sort();
+        (code, names)
+    };
+
+    assert_eq!(back_up("missing").await, (Some(1), earlier.map(Into::into).to_vec()));
+    let (code, names) = back_up("old").await;
+
+    assert_eq!((code, names.len()), (Some(0), 3));
+    assert_eq!([&names[0], &names[2]], [earlier[1], earlier[2]]);
+    std::fs::rename(folder.path().join(&names[1]), desk.file()).unwrap();
+    desk.run("restore", &desk.path("new")).await;
+}
+
+#[tokio::test]
 async fn interrupted_restore_bars_changes_and_new_gateways_until_it_is_run_again() {
     let (desk, keys) = Desk::with_backup(1000).await;
     let redis = Redis::start().await;
