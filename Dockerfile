@@ -1,10 +1,10 @@
-FROM rust:1.95-slim-bookworm AS build
+FROM docker.io/library/rust:1.95-slim-bookworm AS build
 WORKDIR /source
 # .dockerignore admits only what the build reads.
 COPY . .
 RUN cargo build --release --locked && strip target/release/keygate
 
-FROM debian:bookworm-slim
+FROM docker.io/library/debian:bookworm-slim
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/ca-certificates.crt
 COPY --from=build /source/target/release/keygate /usr/local/bin/keygate
 RUN install --directory --owner=65532 --group=65532 /var/lib/keygate

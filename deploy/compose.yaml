@@ -38,10 +38,10 @@ services:
 
   # Put your service here. It publishes no port, so that callers cannot go around keygate.
   app:
-    image: traefik/whoami:v1.11
+    image: docker.io/traefik/whoami:v1.11
 
   redis:
-    image: redis:7-alpine
+    image: docker.io/library/redis:7-alpine
     # Every write is synced, so that a crash cannot undo a revocation.
     command: [redis-server, --requirepass, "${REDIS_PASSWORD}", --appendonly, "yes", --appendfsync, always]
     volumes: ["redis:/data"]

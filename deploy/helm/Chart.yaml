@@ -1,6 +1,6 @@
 apiVersion: v2
 name: keygate
-description: An API key gateway, in front of a Service or as a sidecar in its pods
+description: An API key gateway, in front of a Service, as a sidecar in its pods, or behind an ingress controller
 type: application
 version: 0.1.0
 appVersion: 0.1.0

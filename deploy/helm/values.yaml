@@ -1,5 +1,6 @@
 # gateway: a Deployment of its own.
 # sidecar: no Deployment; your chart includes the container in its pods (see examples/sidecar).
+# forward-auth: a Deployment that carries no traffic, and answers your ingress controller's questions.
 mode: gateway
 
 # Required. No image is published: build the repository's Dockerfile and push it.
@@ -11,8 +12,16 @@ image:
   digest: ""
   pullPolicy: IfNotPresent
 
-# The service to protect, such as http://orders:8000. Required unless `config` has upstreams.
+# The service to protect, such as http://orders:8000. Required unless `config` has upstreams, or the
+# mode is forward-auth.
 upstream: ""
+# true: every path needs a valid key, with no routes to write.
+protectAll: false
+
+forwardAuth:
+  # Required in forward-auth mode. "sent": your proxy sends request bodies along, and keygate checks
+  # them for other tenants' ids. "unchecked": it does not, and you accept that.
+  body: ""
 
 # The text of keygate.toml (`--set-file config=keygate.toml`). The chart's own values win over it.
 config: ""
@@ -29,6 +38,7 @@ ports:
   proxy: 8080
   admin: 8081
   ops: 8082
+  forwardAuth: 8083
 
 admin:
   # false: no admin listener, Service or credentials; another release manages the same Redis.
@@ -62,11 +72,31 @@ persistence:
   existingClaim: ""
   size: 1Gi
   storageClass: ""
+  annotations: {}
+
+# A CronJob that fetches a backup from the admin listener. Needs secrets.operatorToken.
+backup:
+  enabled: false
+  schedule: "17 3 * * *"
+  # Such as Europe/Paris. The cluster's when empty.
+  timeZone: ""
+  # How many files to keep. The oldest goes only once a new one is whole.
+  keep: 14
+  # With tls.admin: a name in its certificate that reaches the admin Service, if that Service's own
+  # name is not one, and an existing Secret with the roots to trust.
+  url: ""
+  ca: { name: "", key: ca.crt }
+  # The files' volume. It outlives the release.
+  persistence: { existingClaim: "", size: 1Gi, storageClass: "", annotations: {} }
+  podAnnotations: {}
+  resources:
+    requests: { cpu: 50m, memory: 32Mi }
+    limits: { memory: 128Mi }
 
 # One persistent Redis with no failover, for trying keygate out. Needs secrets.storePassword.
 redis:
   enabled: false
-  image: redis:7-alpine
+  image: docker.io/library/redis:7-alpine
   port: 6379
   size: 1Gi
   storageClass: ""
@@ -76,9 +106,30 @@ redis:
     requests: { cpu: 50m, memory: 64Mi }
     limits: { memory: 512Mi }
 
+# Each also takes `externalTrafficPolicy`, `loadBalancerSourceRanges` and `appProtocol`. The last is
+# http, or https with `tls`; for gRPC through a Gateway, set it to kubernetes.io/h2c.
 service:
-  proxy: { type: ClusterIP, port: 80, annotations: {}, externalTrafficPolicy: "" }
-  admin: { type: ClusterIP, port: 8081, annotations: {}, externalTrafficPolicy: "" }
+  proxy: { type: ClusterIP, port: 80, annotations: {} }
+  admin: { type: ClusterIP, port: 8081, annotations: {} }
+  forwardAuth: { type: ClusterIP, port: 8083, annotations: {} }
+
+# A Gateway API route that sends every path to the proxy Service.
+httpRoute:
+  enabled: false
+  # The Gateways to attach to, such as [{ name: public, namespace: gateways }].
+  parentRefs: []
+  hostnames: []
+  annotations: {}
+
+# An Ingress that does the same.
+ingress:
+  enabled: false
+  className: ""
+  # Names, such as [api.example.com]. Empty matches any.
+  hosts: []
+  # As in an Ingress: [{ secretName: api-tls, hosts: [api.example.com] }].
+  tls: []
+  annotations: {}
 
 networkPolicy:
   enabled: false
@@ -87,6 +138,8 @@ networkPolicy:
   proxyFrom: []
   adminFrom: []
   opsFrom: []
+  # Required in forward-auth mode: your proxy's pods.
+  forwardAuthFrom: []
   # Egress rules. With any, all else but DNS and the chart's Redis is closed.
   egress: []
 
@@ -124,12 +177,13 @@ drain:
   # Then, how long open requests may take.
   timeoutSeconds: 20
 
+# An entry replaces the chart's variable of the same name.
 extraEnv: []
 extraVolumes: []
 extraVolumeMounts: []
 fullnameOverride: ""
 
-# The rest is for gateway mode. A sidecar's pod is yours.
+# The rest is for the chart's own Deployment. A sidecar's pod is yours.
 
 # More than one needs Redis.
 replicas: 1
@@ -149,6 +203,15 @@ podSecurityContext:
   fsGroup: 65532
   fsGroupChangePolicy: OnRootMismatch
 
+# keygate calls no Kubernetes API, so no token is mounted. A mesh or a cloud uses the name as identity.
+serviceAccount:
+  create: false
+  # When empty: the release's name if it is created, or else the namespace's default account.
+  name: ""
+  annotations: {}
+
+# On the Deployment.
+annotations: {}
 imagePullSecrets: []
 podAnnotations: {}
 podLabels: {}

@@ -146,6 +146,9 @@ class Gateway(Process):
 class Upstream:
     """Answers 200 to everything, and keeps each request in `seen`."""
 
+    def __init__(self, port=0):
+        self.port = port
+
     def __enter__(self):
         seen = self.seen = []
 
@@ -166,7 +169,7 @@ class Upstream:
             def log_message(self, *_):
                 pass
 
-        self.server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
+        self.server = ThreadingHTTPServer(("127.0.0.1", self.port), Handler)
         self.port = self.server.server_address[1]
         self.url = f"http://127.0.0.1:{self.port}"
         threading.Thread(target=self.server.serve_forever, args=(0.02,), daemon=True).start()

@@ -80,7 +80,7 @@ def test_dockerfile_passes_hadolint():
 def test_image_builds_with_the_crates_rust_and_runs_as_a_numbered_user():
     rust = tomllib.loads((ROOT / "Cargo.toml").read_text())["package"]["rust-version"]
 
-    assert f"FROM rust:{rust}-" in DOCKERFILE.read_text()
+    assert f"FROM docker.io/library/rust:{rust}-" in DOCKERFILE.read_text()
     assert int(instruction("USER").split(":")[0]) > 0
 
 
@@ -108,6 +108,24 @@ def test_image_needs_only_an_upstream_and_keeps_its_data_in_its_folder(stack, tm
 
     eventually("readiness", lambda: requests.get(image.url("8082") + "/readyz").ok)
     assert image.serves_a_new_tenant((tmp_path / "keygate-data/operator-token").read_text().strip())
+
+
+def test_users_variable_beats_the_images_by_either_name(stack, tmp_path, upstream):
+    image, port = Image(), free_port()
+    variables = {"KEYGATE_UPSTREAM": upstream.url, "KEYGATE_PROXY_LISTEN": f":{port}"}
+
+    stack.enter_context(image.start(tmp_path, variables))
+
+    wait_for_port(port)
+    assert requests.get(f"http://127.0.0.1:{port}/v1/events").status_code == 401
+
+
+def test_images_have_full_names_which_need_no_search_list():
+    services = yaml.safe_load(COMPOSE.read_text())["services"].values()
+    images = [service["image"] for service in services if "image" in service]
+    images += re.findall(r"^FROM (\S+)", DOCKERFILE.read_text(), re.MULTILINE)
+
+    assert {image.split("/")[0] for image in images} == {"docker.io"}
 
 
 def test_compose_file_matches_the_compose_schema():

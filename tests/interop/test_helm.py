@@ -1,9 +1,7 @@
 """The chart, rendered by Helm, and its pods' commands run as local processes."""
 
-import base64
 import json
 import re
-import shutil
 import socket
 import subprocess
 import tomllib
@@ -11,35 +9,59 @@ import tomllib
 import helm_python as helm
 import kubernetes_validate
 import pytest
-import requests
 import yaml
+from chart import (
+    CHART,
+    CREDENTIALS,
+    POD_IP,
+    Release,
+    call,
+    container_ports,
+    containers,
+    example_chart,
+    first_key,
+    template,
+)
 from harness import (
     KEYGATE,
     OPERATOR_TOKEN,
     PATIENCE,
     ROOT,
     Process,
+    environment,
     eventually,
     free_port,
 )
 
-CHART = ROOT / "deploy/helm"
-# Like a pod's address, this one does not reach a listener on 127.0.0.1.
-POD_IP = "127.0.0.2"
 MINIMAL = {"image": {"repository": "acme/keygate"}, "upstream": "http://orders:8000"}
-# As `kubectl create secret --from-file` leaves them, with a newline.
-CREDENTIALS = {
-    "operator-token": OPERATOR_TOKEN + "\n",
-    "store-password": "a password, with $igns\n",
-    "sealing-key": base64.b64encode(bytes(range(32))).decode() + "\n",
-}
 WITH_REDIS = {"redis": {"enabled": True}, "secrets": {"storePassword": {"name": "keygate"}}}
 PEERS = [{"namespaceSelector": {"matchLabels": {"team": "platform"}}}]
+NOTE = {"example.com/note": "true"}
 EVERYTHING = WITH_REDIS | {
     "config": '[proxy]\ntrusted_proxies = ["10.0.0.0/8"]\n',
     "tls": {"proxy": "tls", "admin": "tls"},
     "autoscaling": {"enabled": True},
-    "service": {"proxy": {"type": "LoadBalancer", "externalTrafficPolicy": "Local"}},
+    "secrets": {"storePassword": {"name": "keygate"}, "operatorToken": {"name": "keygate"}},
+    "service": {
+        "proxy": {
+            "type": "LoadBalancer",
+            "externalTrafficPolicy": "Local",
+            "loadBalancerSourceRanges": ["192.0.2.0/24", "2001:db8::/32"],
+            "appProtocol": "kubernetes.io/wss",
+        }
+    },
+    "httpRoute": {"enabled": True, "parentRefs": [{"name": "public"}], "hostnames": ["*.api.test"]},
+    "ingress": {
+        "enabled": True,
+        "className": "traefik",
+        "hosts": ["a.test", "*.b.test"],
+        "tls": [{"secretName": "tls", "hosts": ["a.test"]}],
+        "annotations": NOTE,
+    },
+    "backup": {"enabled": True, "timeZone": "Europe/Paris", "ca": {"name": "tls"}},
+    "serviceAccount": {"create": True, "annotations": NOTE},
+    "annotations": NOTE,
+    "podAnnotations": NOTE,
     "networkPolicy": {"enabled": True, "adminFrom": PEERS, "egress": [{"to": PEERS}]},
     "monitoring": {"serviceMonitor": True, "prometheusRule": True, "dashboard": True},
     "extraEnv": [{"name": "KEYGATE_LOG_ACCESS", "value": "true"}],
@@ -49,49 +71,13 @@ EVERYTHING = WITH_REDIS | {
     "imagePullSecrets": [{"name": "pull"}],
     "tolerations": [{"operator": "Exists"}],
 }
+FORWARD_AUTH = {
+    "image": MINIMAL["image"],
+    "mode": "forward-auth",
+    "forwardAuth": {"body": "unchecked"},
+    "networkPolicy": {"enabled": True, "forwardAuthFrom": PEERS},
+}
 SIDECAR = {"image": MINIMAL["image"], "monitoring": {"podMonitor": True}}
-
-
-class Release:
-    def __init__(self, values, chart=CHART, name="keygate"):
-        with helm.Chart.load(chart) as loaded:
-            loaded.validate_schema(values)
-            files = loaded.render(values, name=name, namespace="shop")
-        texts = [text for path, text in files.items() if path.endswith(".yaml")]
-        self.objects = [found for text in texts for found in yaml.safe_load_all(text) if found]
-
-    def all(self, *kinds):
-        return [found for found in self.objects if found["kind"] in kinds]
-
-    def get(self, kind, name="keygate"):
-        (found,) = (each for each in self.all(kind) if each["metadata"]["name"] == name)
-        return found
-
-    def selected(self, labels):
-        """The one workload whose pods have these labels."""
-        (workload,) = (
-            each
-            for each in self.all("Deployment", "StatefulSet")
-            if labels.items() <= each["spec"]["template"]["metadata"]["labels"].items()
-        )
-        return workload
-
-    def address(self, name):
-        """Where a Service sends its traffic."""
-        spec = self.get("Service", name)["spec"]
-        port = spec["ports"][0]
-        assert port["targetPort"] in container_ports(self.selected(spec["selector"])).values()
-        return f"{port['name']}://{POD_IP}:{port['targetPort']}"
-
-
-def containers(workload):
-    pod = workload["spec"]["template"]["spec"]
-    return pod.get("initContainers", []) + pod["containers"]
-
-
-def container_ports(workload):
-    ports = [port for each in containers(workload) for port in each.get("ports", [])]
-    return {port["name"]: port["containerPort"] for port in ports}
 
 
 class Node:
@@ -100,13 +86,20 @@ class Node:
     def __init__(self, stack, folder):
         self.stack, self.folder = stack, folder
         self.secrets = {"keygate": CREDENTIALS}
-        self.running = {}
+        self.running, self.variables = {}, {}
 
     def install(self, release):
         self.release = release
         for workload in release.all("StatefulSet") + release.all("Deployment"):
             for container in containers(workload):
                 self.start(container, workload["spec"]["template"]["spec"]["volumes"])
+
+    def run(self, container, *command, **options):
+        """Like `kubectl exec`, in a folder of its own."""
+        folder = self.folder / "working"
+        folder.mkdir(exist_ok=True)
+        variables = environment(self.variables[container])
+        return subprocess.check_output([KEYGATE, *command], env=variables, cwd=folder, **options)
 
     def start(self, container, volumes):
         sources = {volume["name"]: volume for volume in volumes}
@@ -115,7 +108,9 @@ class Node:
         for mount in container.get("volumeMounts", []):
             folder = self.folder / mount["name"]
             folder.mkdir(exist_ok=True)
-            for name, text in self.files(sources.get(mount["name"], {})).items():
+            for name, text in self.release.files(
+                sources.get(mount["name"], {}), self.secrets
+            ).items():
                 (folder / name).write_text(text)
             moved[mount["mountPath"]] = str(folder)
 
@@ -124,20 +119,12 @@ class Node:
 
         command = container.get("command", [KEYGATE]) + container.get("args", [])
         variables = {each["name"]: local(each["value"]) for each in container.get("env", [])}
+        self.variables[container["name"]] = variables
         process = Process([local(word) for word in command], self.service_links() | variables)
         self.running[container["name"]] = self.stack.enter_context(process)
         for name in ("startupProbe", "livenessProbe", "readinessProbe"):
             if probe := container.get(name):
                 eventually(name, lambda probe=probe: passes(probe, process))
-
-    def files(self, volume):
-        if "configMap" in volume:
-            return self.release.get("ConfigMap", volume["configMap"]["name"])["data"]
-        if "secret" not in volume:
-            return {}
-        data = self.secrets[volume["secret"]["secretName"]]
-        items = volume["secret"].get("items")
-        return {item["path"]: data[item["key"]] for item in items} if items else data
 
     def service_links(self):
         """The variables that Kubernetes adds for each Service of the namespace."""
@@ -167,20 +154,8 @@ def passes(probe, process):
     return "path" not in target or call(f"http://{POD_IP}:{target['port']}{target['path']}").ok
 
 
-def call(url, token=None, method="GET", **options):
-    headers = {"Authorization": f"Bearer {token}"} if token else {}
-    return requests.request(method, url, headers=headers, timeout=PATIENCE, **options)
-
-
-def first_key(release, service="keygate-admin", token=OPERATOR_TOKEN, **options):
-    url, tenant = release.address(service) + "/operator/tenants", {"name": "Acme", "id": "acme"}
-    reply = call(url, token, "POST", json=tenant, **options)
-    assert reply.status_code == 201, reply.text
-    return reply.json()["admin_key"]["secret"]
-
-
 def free_ports():
-    return {"ports": {name: free_port() for name in ("proxy", "admin", "ops")}}
+    return {"ports": {name: free_port() for name in ("proxy", "admin", "ops", "forwardAuth")}}
 
 
 @pytest.fixture
@@ -190,18 +165,16 @@ def node(stack, tmp_path):
 
 @pytest.fixture(scope="module")
 def example(tmp_path_factory):
-    """The sidecar example after `helm dependency update`, which writes into its folder."""
-    chart = shutil.copytree(CHART, tmp_path_factory.mktemp("chart") / "helm") / "examples/sidecar"
-    helm.dependency_update(chart)
-    return chart
+    return example_chart(tmp_path_factory.mktemp("chart"))
 
 
-@pytest.fixture(params=["embedded", "everything", "sidecar"])
+@pytest.fixture(params=["embedded", "everything", "sidecar", "forward-auth"])
 def variant(request, example):
     """Values, and the chart that they are for."""
     return {
         "embedded": (MINIMAL, CHART),
         "everything": (MINIMAL | EVERYTHING, CHART),
+        "forward-auth": (FORWARD_AUTH, CHART),
         "sidecar": ({"keygate": SIDECAR}, example),
     }[request.param]
 
@@ -229,7 +202,8 @@ def test_strict_lint_passes(variant):
 @pytest.mark.parametrize("version", ["1.29", kubernetes_validate.utils.latest_version()])
 def test_manifests_are_valid_for_the_oldest_and_newest_kubernetes(variant, version):
     objects = Release(*variant).objects
-    built_in = [each for each in objects if each["apiVersion"] != "monitoring.coreos.com/v1"]
+    custom = ("monitoring.coreos.com/v1", "gateway.networking.k8s.io/v1")
+    built_in = [each for each in objects if each["apiVersion"] not in custom]
 
     assert {"Deployment", "Service", "ConfigMap"} <= {each["kind"] for each in built_in}
     for each in built_in:
@@ -237,7 +211,7 @@ def test_manifests_are_valid_for_the_oldest_and_newest_kubernetes(variant, versi
 
 
 def test_every_container_is_unprivileged_with_a_read_only_root(variant):
-    for workload in Release(*variant).all("Deployment", "StatefulSet"):
+    for workload in Release(*variant).all("Deployment", "StatefulSet", "CronJob"):
         for context in (container["securityContext"] for container in containers(workload)):
             assert context["runAsNonRoot"] and context["readOnlyRootFilesystem"]
             assert not context["allowPrivilegeEscalation"]
@@ -259,9 +233,155 @@ def test_default_gateway_keeps_its_keys_across_a_restart(node, upstream):
     assert call(release.address("keygate") + "/v1/events", key).status_code == 200
     assert upstream.seen[0].headers["X-Keygate-Tenant-Id"] == "acme"
     assert release.get("Deployment")["spec"]["strategy"] == {"type": "Recreate"}
-    assert release.get("PersistentVolumeClaim")["metadata"]["annotations"] == {
-        "helm.sh/resource-policy": "keep"
+
+
+def test_volumes_of_keys_and_backups_survive_helm_argo_cd_and_flux():
+    values = {"backup": {"enabled": True}, "secrets": {"operatorToken": {"name": "keygate"}}}
+    release = Release(MINIMAL | values | {"persistence": {"annotations": NOTE}})
+    kept = {
+        "helm.sh/resource-policy": "keep",
+        "argocd.argoproj.io/sync-options": "Prune=false,Delete=false",
+        "kustomize.toolkit.fluxcd.io/prune": "disabled",
     }
+
+    assert release.get("PersistentVolumeClaim")["metadata"]["annotations"] == kept | NOTE
+    assert release.get("PersistentVolumeClaim", "keygate-backup")["metadata"]["annotations"] == kept
+
+
+def test_commands_in_the_pod_find_its_store_settings_and_token(node, upstream, start_gateway):
+    old = start_gateway()
+    key = old.tenant(id="acme")["admin_key"]["secret"]
+    backup = old.call("admin", "GET", "/operator/backup", OPERATOR_TOKEN).content
+    values = {"upstream": upstream.url, "drain": {"delaySeconds": 0}}
+    release = Release(MINIMAL | free_ports() | values)
+    node.install(release)
+
+    node.run("keygate", "restore", "-", input=backup)
+
+    eventually("the key", lambda: call(release.address("keygate") + "/v1/events", key).ok)
+    assert b"acme" in node.run("keygate", "tenants", "list")
+    assert b"acme" in node.run("keygate", "backup", "-")
+    assert b"ok" in node.run("keygate", "check")
+    assert list((node.folder / "working").iterdir()) == []
+
+
+def test_forward_auth_mode_needs_no_upstream_and_opens_only_its_own_port(node):
+    ports = free_ports()
+    release = Release(FORWARD_AUTH | ports | {"drain": {"delaySeconds": 0}})
+    node.install(release)
+    token = (node.folder / "keygate-data/store/operator-token").read_text().strip()
+
+    check = release.address("keygate-forward-auth") + "/envoy/v1/events"
+
+    assert call(check, first_key(release, token=token)).headers["X-Keygate-Tenant-Id"] == "acme"
+    assert call(check).status_code == 401
+    assert not reachable(ports["ports"]["proxy"])
+    rules = release.get("NetworkPolicy")["spec"]["ingress"]
+    assert {rule["ports"][0]["port"]: rule.get("from") for rule in rules} == {
+        ports["ports"]["forwardAuth"]: PEERS,
+        ports["ports"]["ops"]: None,
+    }
+
+
+def test_protect_all_guards_paths_that_no_route_names(node, upstream):
+    values = {"upstream": upstream.url, "protectAll": True, "drain": {"delaySeconds": 0}}
+    release = Release(MINIMAL | free_ports() | values)
+    node.install(release)
+    token = (node.folder / "keygate-data/store/operator-token").read_text().strip()
+
+    url = release.address("keygate") + "/any/path"
+
+    assert call(url, first_key(release, token=token)).status_code == 200
+    assert call(url).status_code == 401
+
+
+def test_extra_variable_replaces_the_charts():
+    token = {"secretKeyRef": {"name": "other", "key": "token"}}
+    extra = [
+        {"name": "KEYGATE_LOG_FORMAT", "value": "json"},
+        {"name": "KEYGATE_LOG_FORMAT", "value": "text"},
+        {"name": "KEYGATE_OPERATOR_TOKEN", "valueFrom": token},
+    ]
+
+    (container,) = containers(Release(MINIMAL | EVERYTHING | {"extraEnv": extra}).get("Deployment"))
+
+    names = [variable["name"] for variable in container["env"]]
+    assert len(names) == len(set(names))
+    assert container["env"][-2:] == extra[1:]
+    assert "KEYGATE_OPERATOR_TOKEN_FILE" not in names
+
+
+def test_images_have_full_names_which_need_no_search_list(example):
+    workloads = Release({"keygate": SIDECAR}, example).all("Deployment", "StatefulSet")
+
+    images = {each["name"]: each["image"] for one in workloads for each in containers(one)}
+
+    assert {images[name].split("/")[0] for name in ("app", "redis")} == {"docker.io"}
+
+
+def test_route_and_ingress_lead_to_the_proxy_service():
+    release = Release(MINIMAL | EVERYTHING)
+    (port,) = release.get("Service")["spec"]["ports"]
+
+    route = release.get("HTTPRoute")["spec"]
+    ((backend,),) = (rule["backendRefs"] for rule in route["rules"])
+    assert (backend["name"], backend["port"]) == ("keygate", port["port"])
+    assert (route["parentRefs"], route["hostnames"]) == ([{"name": "public"}], ["*.api.test"])
+    rules = release.get("Ingress")["spec"]["rules"]
+    assert {rule["host"]: rule["http"]["paths"][0]["backend"]["service"] for rule in rules} == {
+        host: {"name": "keygate", "port": {"number": port["port"]}}
+        for host in ("a.test", "*.b.test")
+    }
+    (anywhere,) = Release(MINIMAL | {"ingress": {"enabled": True}}).get("Ingress")["spec"]["rules"]
+    assert "host" not in anywhere
+    assert Release(MINIMAL).all("HTTPRoute", "Ingress", "CronJob", "ServiceAccount") == []
+
+
+def test_services_name_their_protocol_and_source_ranges():
+    plain, secured = Release(MINIMAL), Release(MINIMAL | EVERYTHING)
+
+    def protocols(release):
+        services = [release.get("Service", name) for name in ("keygate", "keygate-admin")]
+        return [service["spec"]["ports"][0]["appProtocol"] for service in services]
+
+    assert protocols(plain) == ["http", "http"]
+    assert protocols(secured) == ["kubernetes.io/wss", "https"]
+    assert secured.get("Service")["spec"]["loadBalancerSourceRanges"][0] == "192.0.2.0/24"
+
+
+def test_annotations_and_service_account_reach_their_objects():
+    release = Release(MINIMAL | EVERYTHING)
+    deployment, job = release.get("Deployment"), release.get("CronJob", "keygate-backup")
+
+    for each in [deployment, template(deployment), *release.all("ServiceAccount", "Ingress")]:
+        assert NOTE.items() <= each["metadata"]["annotations"].items()
+    for workload in (deployment, job):
+        assert release.get("ServiceAccount", template(workload)["spec"]["serviceAccountName"])
+
+
+def test_backup_job_is_let_through_to_the_admin_port_and_gets_no_traffic():
+    release = Release(MINIMAL | EVERYTHING)
+    job = release.get("CronJob", "keygate-backup")
+
+    (rule,) = (
+        rule
+        for rule in release.get("NetworkPolicy")["spec"]["ingress"]
+        if rule["ports"] == [{"port": 8081}]
+    )
+
+    assert rule["from"][:-1] == PEERS
+    assert release.selected(rule["from"][-1]["podSelector"]["matchLabels"]) == job
+    assert release.selected(release.get("Service")["spec"]["selector"])["kind"] == "Deployment"
+    assert "--url=https://keygate-admin.shop.svc:8081" in containers(job)[0]["args"]
+
+
+def test_longest_release_name_gives_names_that_kubernetes_accepts():
+    values = FORWARD_AUTH | {name: EVERYTHING[name] for name in ("backup", "secrets")}
+
+    release = Release(values, name="x" * 53)
+
+    for each in release.objects:
+        assert len(each["metadata"]["name"]) <= (52 if each["kind"] == "CronJob" else 63)
 
 
 def test_gateway_takes_tls_and_credentials_from_existing_secrets(
@@ -339,6 +459,15 @@ def test_sidecar_without_admin_is_ready_and_holds_only_the_stores_secret(node, e
         ({"monitoring": {"podMonitor": True, "serviceMonitor": True}}, "counted twice"),
         ({"autoscaling": {"minReplicas": 11}}, "above autoscaling.maxReplicas"),
         ({"ports": {"ops": 8080}}, "must differ"),
+        (FORWARD_AUTH | {"ports": {"ops": 8083}}, "must differ"),
+        ({"mode": "forward-auth"}, "set forwardAuth.body"),
+        ({"forwardAuth": {"body": "sent"}}, "needs mode: forward-auth"),
+        (FORWARD_AUTH | {"networkPolicy": {"enabled": True}}, "set networkPolicy.forwardAuthFrom"),
+        (FORWARD_AUTH | {"ingress": {"enabled": True}}, "route to your own Service"),
+        ({"httpRoute": {"enabled": True}}, "set httpRoute.parentRefs"),
+        ({"ingress": {"hosts": ["https://api.test"]}}, "/ingress/hosts"),
+        ({"service": {"admin": {"loadBalancerSourceRanges": ["::/0"]}}}, "type: LoadBalancer"),
+        ({"backup": {"enabled": True}}, "secrets.operatorToken.name"),
         ({"replicaCount": 2}, "replicaCount"),
         ({"upstream": "orders:8000"}, "/upstream"),
     ],
@@ -346,6 +475,16 @@ def test_sidecar_without_admin_is_ready_and_holds_only_the_stores_secret(node, e
 def test_values_that_would_misbehave_are_refused_with_the_reason(values, reason):
     with pytest.raises(helm.HelmError, match=reason):
         Release(MINIMAL | values)
+
+
+def test_manuals_values_are_accepted():
+    page = (ROOT / "docs/kubernetes.md").read_text()
+    files = [text for text in re.findall(r"(?s)```yaml\n(.*?)```", page) if "image:" in text]
+    fragments = re.findall(r"`((?:httpRoute|ingress): \{.*?)`", page)
+
+    assert (len(files), len(fragments)) == (2, 2)
+    for values in [*map(yaml.safe_load, files), *(MINIMAL | yaml.safe_load(f) for f in fragments)]:
+        assert Release(values).get("Deployment")
 
 
 def test_sidecar_template_is_refused_in_gateway_mode(example):

@@ -30,6 +30,42 @@ keygate/instance: {{ include "keygate.fullname" . }}
 keygate/redis: {{ include "keygate.fullname" . }}
 {{- end }}
 
+{{- define "keygate.backupLabels" -}}
+keygate/backup: {{ include "keygate.fullname" . }}
+{{- end }}
+
+{{/* An `annotations` field, or nothing. */}}
+{{- define "keygate.annotations" -}}
+{{- with . }}annotations: {{- toYaml . | nindent 2 }}{{ end }}
+{{- end }}
+
+{{- define "keygate.image" -}}
+{{- $image := .Values.image -}}
+{{- $version := empty $image.digest | ternary (print ":" ($image.tag | default .Chart.AppVersion)) (print "@" $image.digest) -}}
+image: {{ print $image.repository $version | quote }}
+imagePullPolicy: {{ $image.pullPolicy }}
+{{- end }}
+
+{{/* Empty for the namespace's default account. */}}
+{{- define "keygate.serviceAccountName" -}}
+{{- $account := .Values.serviceAccount -}}
+{{ $account.name | default ($account.create | ternary (include "keygate.fullname" .) "") }}
+{{- end }}
+
+{{/* The fields of a pod's spec that the Deployment and the backup job share. */}}
+{{- define "keygate.podSettings" -}}
+automountServiceAccountToken: false
+{{- with include "keygate.serviceAccountName" . }}
+serviceAccountName: {{ quote . }}
+{{- end }}
+{{- /* A Service named keygate would otherwise add KEYGATE_* variables. */}}
+enableServiceLinks: false
+securityContext: {{- toYaml .Values.podSecurityContext | nindent 2 }}
+{{- range $field := list "imagePullSecrets" "priorityClassName" "nodeSelector" "tolerations" }}
+{{- with get $.Values $field }}{{ dict $field . | toYaml | nindent 0 }}{{ end }}
+{{- end }}
+{{- end }}
+
 {{/* Empty for the embedded store. */}}
 {{- define "keygate.redisUrl" -}}
 {{- if .Values.redis.enabled -}}
@@ -41,7 +77,12 @@ redis://{{ include "keygate.fullname" . }}-redis:{{ .Values.redis.port }}
 
 {{/* The listeners that get a Service, separated by spaces. */}}
 {{- define "keygate.served" -}}
-proxy{{ if .Values.admin.enabled }} admin{{ end }}
+{{ eq .Values.mode "forward-auth" | ternary "forwardAuth" "proxy" }}{{ if .Values.admin.enabled }} admin{{ end }}
+{{- end }}
+
+{{/* http or https, from (list $ LISTENER). */}}
+{{- define "keygate.scheme" -}}
+{{ get (first .).Values.tls (last .) | empty | ternary "http" "https" }}
 {{- end }}
 
 {{/* A claim's spec, from values with size and storageClass. */}}
@@ -52,4 +93,18 @@ resources:
 {{- with .storageClass }}
 storageClassName: {{ quote . }}
 {{- end }}
+{{- end }}
+
+{{/* A claim that neither Helm, Argo CD nor Flux deletes, from (list $ SUFFIX PERSISTENCE_VALUES). */}}
+{{- define "keygate.keptClaim" -}}
+{{- $kept := dict
+  "helm.sh/resource-policy" "keep"
+  "argocd.argoproj.io/sync-options" "Prune=false,Delete=false"
+  "kustomize.toolkit.fluxcd.io/prune" "disabled" -}}
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata:
+  {{- include "keygate.metadata" (initial .) | nindent 2 }}
+  {{- include "keygate.annotations" (merge (dict) ((last .).annotations | default dict) $kept) | nindent 2 }}
+spec: {{- include "keygate.claim" (last .) | nindent 2 }}
 {{- end }}

@@ -10,38 +10,21 @@ keygate.volumes, keygate.podLabels and keygate.podAnnotations, each with .Subcha
 {{- end -}}
 {{ include "keygate.container" . }}
   restartPolicy: Always
+  {{- /* A sidecar gets SIGTERM only once its app is gone, but its hook runs with the app's. */}}
+  lifecycle:
+    preStop:
+      exec: { command: [keygate, drain] }
 {{- end }}
 
 {{- define "keygate.container" -}}
-{{- $image := .Values.image -}}
 {{- $ports := .Values.ports -}}
-{{- $host := .Values.listenAddress -}}
-{{- $redis := include "keygate.redisUrl" . -}}
-{{- $version := empty $image.digest | ternary (print ":" ($image.tag | default .Chart.AppVersion)) (print "@" $image.digest) -}}
 - name: keygate
-  image: {{ print $image.repository $version | quote }}
-  imagePullPolicy: {{ $image.pullPolicy }}
-  args:
-    - serve
-    - --config=/etc/keygate/config/keygate.toml
-    {{- with .Values.upstream }}
-    - {{ print "--upstream=" . | quote }}
-    {{- end }}
-    - {{ print "--store=" ($redis | default "/var/lib/keygate/store") | quote }}
-    - --listen={{ $host }}:{{ $ports.proxy }}
-    - --admin-listen={{ .Values.admin.enabled | ternary (print $host ":" $ports.admin) "off" }}
-    {{- /* The kubelet probes the pod's address, not loopback. */}}
-    - --ops-listen={{ $host }}:{{ $ports.ops }}
-    - --workers={{ .Values.workers }}
-  env:
-    {{- range $name, $value := include "keygate.variables" . | fromYaml }}
-    - name: {{ $name }}
-      value: {{ $value | quote }}
-    {{- end }}
-    {{- with .Values.extraEnv }}{{ toYaml . | nindent 4 }}{{ end }}
+  {{- include "keygate.image" . | nindent 2 }}
+  args: [serve]
+  env: {{- include "keygate.env" . | nindent 4 }}
   ports:
     {{- range append (include "keygate.served" . | splitList " ") "ops" }}
-    - name: keygate-{{ . }}
+    - name: keygate-{{ eq . "forwardAuth" | ternary "auth" . }}
       containerPort: {{ get $ports . }}
     {{- end }}
   {{- /* /healthz does not depend on Redis, so an outage restarts nothing. */}}
@@ -65,9 +48,12 @@ keygate.volumes, keygate.podLabels and keygate.podAnnotations, each with .Subcha
       mountPath: /etc/keygate/{{ $name }}
       readOnly: true
     {{- end }}
-    {{- if not $redis }}
+    {{- if not (include "keygate.redisUrl" .) }}
     - name: keygate-data
       mountPath: /var/lib/keygate
+    {{- else if include "keygate.hasScratch" . }}
+    - name: keygate-scratch
+      mountPath: /var/tmp/keygate
     {{- end }}
     {{- with .Values.extraVolumeMounts }}{{ toYaml . | nindent 4 }}{{ end }}
 {{- end }}
@@ -81,8 +67,15 @@ keygate.volumes, keygate.podLabels and keygate.podAnnotations, each with .Subcha
 {{- if not (include "keygate.redisUrl" .) }}
 {{- $claim := .Values.persistence.existingClaim | default (include "keygate.fullname" .) }}
 {{- $volumes = append $volumes (dict "name" "keygate-data" "persistentVolumeClaim" (dict "claimName" $claim)) }}
+{{- else if include "keygate.hasScratch" . }}
+{{- $volumes = append $volumes (dict "name" "keygate-scratch" "emptyDir" (dict)) }}
 {{- end }}
 {{- concat $volumes .Values.extraVolumes | toYaml }}
+{{- end }}
+
+{{/* Whether `keygate restore -` needs a volume, to check a backup in before it writes to Redis. */}}
+{{- define "keygate.hasScratch" -}}
+{{- if and (include "keygate.redisUrl" .) .Values.admin.enabled }}true{{ end }}
 {{- end }}
 
 {{- define "keygate.podAnnotations" -}}
@@ -111,7 +104,56 @@ store-tls:
 {{- end }}
 {{- end }}
 
+{{/* Each name once, since Helm 4 refuses a repeated one. A secret and its _FILE twin count as one. */}}
+{{- define "keygate.env" -}}
+{{- $variables := include "keygate.variables" . | fromYaml -}}
+{{- $extra := list -}}
+{{- $seen := dict -}}
+{{- range reverse (.Values.extraEnv | default list) }}
+{{- if not (hasKey $seen .name) }}{{ $extra = prepend $extra . }}{{ end }}
+{{- $_ := set $seen .name true }}
+{{- $variables = omit $variables .name (print .name "_FILE") }}
+{{- end }}
+{{- $env := list }}
+{{- range $name, $value := $variables }}
+{{- $env = append $env (dict "name" $name "value" (toString $value)) }}
+{{- end }}
+{{- concat $env $extra | toYaml }}
+{{- end }}
+
+{{/* Variables, not flags, so that commands run in the container find the same store and settings. */}}
 {{- define "keygate.variables" -}}
+{{- $ports := .Values.ports -}}
+{{- $host := .Values.listenAddress -}}
+KEYGATE_CONFIG: /etc/keygate/config/keygate.toml
+KEYGATE_STORE: {{ include "keygate.redisUrl" . | default "/var/lib/keygate/store" | quote }}
+{{- with .Values.upstream }}
+KEYGATE_UPSTREAM: {{ quote . }}
+{{- end }}
+{{- if .Values.protectAll }}
+KEYGATE_PROXY_PROTECT_ALL: "true"
+{{- end }}
+{{- if eq .Values.mode "forward-auth" }}
+KEYGATE_LISTEN: "127.0.0.1:{{ $ports.proxy }}"
+KEYGATE_FORWARD_AUTH_LISTEN: "{{ $host }}:{{ $ports.forwardAuth }}"
+{{- with .Values.forwardAuth.body }}
+KEYGATE_FORWARD_AUTH_BODY: {{ . }}
+{{- end }}
+{{- else }}
+KEYGATE_LISTEN: "{{ $host }}:{{ $ports.proxy }}"
+{{- end }}
+{{- if .Values.admin.enabled }}
+KEYGATE_ADMIN_LISTEN: "{{ $host }}:{{ $ports.admin }}"
+KEYGATE_ADMIN_URL: {{ include "keygate.scheme" (list . "admin") }}://127.0.0.1:{{ $ports.admin }}
+{{- else }}
+KEYGATE_ADMIN_LISTEN: "off"
+{{- end }}
+{{- /* The kubelet probes the pod's address, not loopback. */}}
+KEYGATE_OPS_LISTEN: "{{ $host }}:{{ $ports.ops }}"
+KEYGATE_WORKERS: "{{ .Values.workers }}"
+{{- if include "keygate.hasScratch" . }}
+TMPDIR: /var/tmp/keygate
+{{- end }}
 KEYGATE_LOG_FORMAT: {{ .Values.logFormat }}
 {{- /* A native sidecar is stopped after its app, when there is nothing left to accept for. */}}
 KEYGATE_TIMEOUTS_DRAIN_DELAY: {{ eq .Values.mode "sidecar" | ternary 0 .Values.drain.delaySeconds }}s

@@ -1,4 +1,4 @@
-{{- if and (eq .Values.mode "gateway") .Values.autoscaling.enabled }}
+{{- if and (ne .Values.mode "sidecar") .Values.autoscaling.enabled }}
 apiVersion: autoscaling/v2
 kind: HorizontalPodAutoscaler
 metadata: {{- include "keygate.metadata" (list . "") | nindent 2 }}

@@ -5,7 +5,19 @@
 {{- fail "set image.repository: no keygate image is published, so build the Dockerfile and push it to your own registry" }}
 {{- end }}
 
-{{- if not (or $values.upstream (contains "upstreams" $values.config)) }}
+{{- if eq $values.mode "forward-auth" }}
+{{- if not (or $values.forwardAuth.body (contains "forward_auth" $values.config)) }}
+{{- fail "set forwardAuth.body to sent if your proxy sends request bodies along, or to unchecked to accept that keygate cannot check them for other tenants' ids" }}
+{{- end }}
+{{- if and $values.networkPolicy.enabled (not $values.networkPolicy.forwardAuthFrom) }}
+{{- fail "set networkPolicy.forwardAuthFrom to your proxy's pods: the forward-auth listener believes what it is told of a client" }}
+{{- end }}
+{{- if or $values.httpRoute.enabled $values.ingress.enabled $values.tls.proxy }}
+{{- fail "httpRoute, ingress and tls.proxy are for traffic that keygate carries; in forward-auth mode, route to your own Service" }}
+{{- end }}
+{{- else if $values.forwardAuth.body }}
+{{- fail "forwardAuth.body needs mode: forward-auth" }}
+{{- else if not (or $values.upstream (contains "upstreams" $values.config)) }}
 {{- fail "set upstream to the URL of the service to protect, or give config an [upstreams.NAME] table" }}
 {{- end }}
 
@@ -42,6 +54,21 @@
 {{- fail "autoscaling.minReplicas is above autoscaling.maxReplicas" }}
 {{- end }}
 
-{{- if lt (values $values.ports | uniq | len) 3 }}
-{{- fail "ports.proxy, ports.admin and ports.ops must differ" }}
+{{- $ports := eq $values.mode "forward-auth" | ternary $values.ports (omit $values.ports "forwardAuth") }}
+{{- if lt (values $ports | toStrings | uniq | len) (len $ports) }}
+{{- fail (print "ports." (keys $ports | sortAlpha | join ", ports.") " must differ") }}
+{{- end }}
+
+{{- if and $values.httpRoute.enabled (not $values.httpRoute.parentRefs) }}
+{{- fail "set httpRoute.parentRefs to the Gateway that the route attaches to" }}
+{{- end }}
+
+{{- range $name, $service := $values.service }}
+{{- if and $service.loadBalancerSourceRanges (ne $service.type "LoadBalancer") }}
+{{- fail (printf "service.%s.loadBalancerSourceRanges needs type: LoadBalancer; use networkPolicy for other types" $name) }}
+{{- end }}
+{{- end }}
+
+{{- if and $values.backup.enabled (not (and $values.admin.enabled $values.secrets.operatorToken.name)) }}
+{{- fail "backup.enabled needs admin.enabled and secrets.operatorToken.name: the job asks the admin listener, as the operator" }}
 {{- end }}

@@ -1,7 +1,9 @@
-{{- if eq .Values.mode "gateway" }}
+{{- if ne .Values.mode "sidecar" }}
 apiVersion: apps/v1
 kind: Deployment
-metadata: {{- include "keygate.metadata" (list . "") | nindent 2 }}
+metadata:
+  {{- include "keygate.metadata" (list . "") | nindent 2 }}
+  {{- include "keygate.annotations" .Values.annotations | nindent 2 }}
 spec:
   {{- if not .Values.autoscaling.enabled }}
   replicas: {{ .Values.replicas }}
@@ -21,19 +23,18 @@ spec:
       labels:
         {{- include "keygate.podLabels" . | nindent 8 }}
         {{- merge (dict) .Values.podLabels (include "keygate.labels" . | fromYaml) | toYaml | nindent 8 }}
-      annotations:
-        {{- include "keygate.podAnnotations" . | nindent 8 }}
-        {{- with .Values.podAnnotations }}{{ toYaml . | nindent 8 }}{{ end }}
+      {{- $annotations := include "keygate.podAnnotations" . | fromYaml }}
+      {{- if include "keygate.hasScratch" . }}
+      {{- $_ := set $annotations "cluster-autoscaler.kubernetes.io/safe-to-evict-local-volumes" "keygate-scratch" }}
+      {{- end }}
+      {{- include "keygate.annotations" (merge (dict) .Values.podAnnotations $annotations) | nindent 6 }}
     spec:
-      automountServiceAccountToken: false
-      {{- /* A Service named keygate would otherwise add KEYGATE_* variables. */}}
-      enableServiceLinks: false
+      {{- include "keygate.podSettings" . | nindent 6 }}
       {{- /* The last five seconds are for flushing usage and returning the lease. */}}
       terminationGracePeriodSeconds: {{ add .Values.drain.delaySeconds .Values.drain.timeoutSeconds 5 }}
-      securityContext: {{- toYaml .Values.podSecurityContext | nindent 8 }}
       containers: {{- include "keygate.container" . | nindent 8 }}
       volumes: {{- include "keygate.volumes" . | nindent 8 }}
-      {{- range $field := list "imagePullSecrets" "priorityClassName" "nodeSelector" "tolerations" "affinity" "topologySpreadConstraints" }}
+      {{- range $field := list "affinity" "topologySpreadConstraints" }}
       {{- with get $.Values $field }}{{ dict $field . | toYaml | nindent 6 }}{{ end }}
       {{- end }}
       {{- if not .Values.topologySpreadConstraints }}

@@ -1,4 +1,4 @@
-{{- if and (eq .Values.mode "gateway") .Values.podDisruptionBudget.enabled }}
+{{- if and (ne .Values.mode "sidecar") .Values.podDisruptionBudget.enabled }}
 apiVersion: policy/v1
 kind: PodDisruptionBudget
 metadata: {{- include "keygate.metadata" (list . "") | nindent 2 }}

@@ -10,6 +10,10 @@ spec:
   ingress:
     {{- range $listener := append (include "keygate.served" . | splitList " ") "ops" }}
     {{- $peers := get $policy (print $listener "From") }}
+    {{- if and (eq $listener "admin") $.Values.backup.enabled }}
+    {{- $job := dict "podSelector" (dict "matchLabels" (include "keygate.backupLabels" $ | fromYaml)) }}
+    {{- $peers = append ($peers | default list) $job }}
+    {{- end }}
     {{- if or $peers (ne $listener "admin") }}
     - ports: [{ port: {{ get $.Values.ports $listener }} }]
       {{- with $peers }}

@@ -1,21 +1,24 @@
 {{- range $listener := include "keygate.served" . | splitList " " }}
 {{- $service := get $.Values.service $listener }}
+{{- $scheme := include "keygate.scheme" (list $ $listener) }}
 ---
 apiVersion: v1
 kind: Service
 metadata:
-  {{- include "keygate.metadata" (list $ (eq $listener "admin" | ternary "-admin" "")) | nindent 2 }}
-  {{- with $service.annotations }}
-  annotations: {{- toYaml . | nindent 4 }}
-  {{- end }}
+  {{- include "keygate.metadata" (list $ (eq $listener "proxy" | ternary "" (print "-" (kebabcase $listener)))) | nindent 2 }}
+  {{- include "keygate.annotations" $service.annotations | nindent 2 }}
 spec:
   type: {{ $service.type }}
   {{- with $service.externalTrafficPolicy }}
   externalTrafficPolicy: {{ . }}
   {{- end }}
+  {{- with $service.loadBalancerSourceRanges }}
+  loadBalancerSourceRanges: {{- toYaml . | nindent 4 }}
+  {{- end }}
   selector: {{- include "keygate.podLabels" $ | nindent 4 }}
   ports:
-    - name: {{ get $.Values.tls $listener | empty | ternary "http" "https" }}
+    - name: {{ $scheme }}
+      appProtocol: {{ $service.appProtocol | default $scheme | quote }}
       port: {{ $service.port }}
       {{- /* A number: older Kubernetes releases do not resolve a native sidecar's port names. */}}
       targetPort: {{ get $.Values.ports $listener }}

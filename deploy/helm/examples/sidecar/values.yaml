@@ -1,5 +1,5 @@
 replicas: 2
-image: python:3.13-alpine
+image: docker.io/library/python:3.13-alpine
 # Keep keygate.upstream in step.
 port: 3000
 
