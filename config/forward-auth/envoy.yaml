@@ -28,6 +28,11 @@ static_resources:
                     - name: api
                       domains: ["*"]
                       routes:
+                        # Only a GET may be upgraded, since the body of an upgrade is not sent along.
+                        - match:
+                            prefix: /
+                            headers: [{ name: ":method", string_match: { exact: GET } }]
+                          route: { cluster: api, upgrade_configs: [{ upgrade_type: websocket }] }
                         - match: { prefix: / }
                           route: { cluster: api }
                 http_filters:
@@ -49,15 +54,21 @@ static_resources:
                           - exact: origin
                           - exact: access-control-request-method
                           - exact: traceparent
+                          - exact: upgrade
                           # keygate tells Envoy to remove the client's own.
                           - contains: keygate
                       http_service:
                         server_uri: { uri: keygate, cluster: keygate, timeout: 5s }
-                        path_prefix: /envoy
+                        path_prefix: /with-body/envoy
+                        authorization_request:
+                          # So that keygate notices a body that was not sent along.
+                          headers_to_add:
+                            - { key: x-original-content-length, value: "%REQ(content-length)%" }
                         authorization_response:
                           allowed_upstream_headers:
                             patterns:
                               - prefix: x-keygate-
+                              - exact: authorization
                               - exact: x-request-id
                           allowed_client_headers_on_success:
                             patterns:

@@ -104,6 +104,14 @@ impl KeySources {
         self.0.contains(&Source::Basic)
     }
 
+    /// The headers that `header:NAME` sources name.
+    pub fn headers(&self) -> impl Iterator<Item = &HeaderName> {
+        self.0.iter().filter_map(|source| match source {
+            Source::Header(name, _) => Some(name),
+            _ => None,
+        })
+    }
+
     /// Whether an upstream could read a header of this name as one that carries keys.
     pub fn is_header(&self, name: &HeaderName) -> bool {
         self.0

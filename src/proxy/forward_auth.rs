@@ -4,19 +4,20 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::header::{AUTHORIZATION, HOST};
+use http::header::AUTHORIZATION;
 use http::request::Parts;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, Uri};
+use http::{HeaderMap, HeaderName, HeaderValue, Request, Response};
 use hyper::body::{Body, Incoming};
 
 use super::exchange::Exchange;
 use super::gate::Gate;
-use super::headers::{self, FORWARDED_HOST};
+use super::headers::{self, OVERRIDES, STAMPS};
+use super::question::{Bodies, check_no_body_was_left_out, is_body_cut_short, restore_original};
 use super::upstream::Reply;
 use crate::config::ForwardedBody;
 use crate::error::{ApiResult, Code};
 use crate::policy::body::too_large;
-use crate::policy::{Target, host_name, single_header};
+use crate::policy::{BodyMode, KeySources, Target, host_name};
 use crate::server::{Handler, Peer, Tab, leave_unread, requested_host};
 use crate::shares::unless_cut;
 
@@ -37,11 +38,14 @@ impl Handler for ForwardAuth {
         let generation = self.gate.generation();
         let (mut head, body) = request.into_parts();
         let mut body = Some(body);
-        let restored = self.restore_original(&mut head);
+        let restored = restore_original(&mut head);
         let mut exchange = Exchange::begin(&self.gate, &generation, &head, peer);
         exchange.is_grpc = false;
         let result = match restored {
-            Ok(()) => unless_cut(pin!(self.decide(&mut exchange, &mut head, &mut body, tab))).await,
+            Ok(bodies) => {
+                unless_cut(pin!(self.decide(&mut exchange, &mut head, &mut body, bodies, tab)))
+                    .await
+            }
             Err(error) => Err(error),
         };
         let mut response = exchange.finish(result);
@@ -63,47 +67,12 @@ impl Handler for ForwardAuth {
 }
 
 impl ForwardAuth {
-    /// The path decides where the original request is read from, because Envoy passes on a
-    /// client's own `X-Forwarded-Uri`.
-    fn restore_original(&self, head: &mut Parts) -> ApiResult<()> {
-        let bad_target =
-            |_| Code::InvalidPath.because("The original request's target is not a path.");
-        let target = head.uri.path_and_query().map_or("", |target| target.as_str());
-        if let Some(original) =
-            target.strip_prefix("/envoy").filter(|original| original.starts_with('/'))
-        {
-            let original = original.parse().map_err(bad_target)?;
-            if let Some(host) = requested_host(head)? {
-                head.headers.insert(HOST, host);
-            }
-            head.uri = original;
-            return Ok(());
-        }
-        if head.uri.path() != "/check" || self.body != ForwardedBody::Unchecked {
-            return Err(Code::NotFound.because(
-                "Ask /envoy/ORIGINAL-PATH or, with forward_auth.body = \"unchecked\", /check.",
-            ));
-        }
-        let method = Method::from_bytes(only(&head.headers, "X-Forwarded-Method")?.as_bytes());
-        head.method = method
-            .map_err(|_| Code::InvalidParameter.because("X-Forwarded-Method is not a method."))?;
-        let original = only(&head.headers, "X-Forwarded-Uri")?.as_bytes();
-        // `Uri` would drop all that follows, and the other proxy would forward it.
-        if original.contains(&b'#') {
-            return Err(Code::InvalidPath.because("The original request's target has a `#`."));
-        }
-        head.uri = Uri::try_from(original).map_err(bad_target)?;
-        if let Some(host) = head.headers.get(FORWARDED_HOST).cloned() {
-            head.headers.insert(HOST, host);
-        }
-        Ok(())
-    }
-
     async fn decide(
         &self,
         exchange: &mut Exchange<'_>,
         head: &mut Parts,
         body: &mut Option<Incoming>,
+        bodies: Bodies,
         tab: &Tab,
     ) -> ApiResult<Response<Reply>> {
         let host = requested_host(head)?;
@@ -113,17 +82,14 @@ impl ForwardAuth {
         tab.belongs_to(exchange.party());
         exchange.limit(route).await?;
         if self.body == ForwardedBody::Sent && exchange.inspects(route, body) {
-            if head
-                .headers
-                .get_all("x-envoy-auth-partial-body")
-                .iter()
-                .any(|partial| partial == "true")
-            {
+            if is_body_cut_short(&head.headers) {
                 return Err(too_large(
                     body.as_ref().map_or(0, |body| body.size_hint().lower() as usize),
                 ));
             }
             exchange.inspect(route, &mut head.headers, body).await?;
+        } else if self.body == ForwardedBody::Sent && route.rule.body != BodyMode::Stream {
+            check_no_body_was_left_out(head, bodies)?;
         }
         exchange.refundable = None;
 
@@ -131,28 +97,26 @@ impl ForwardAuth {
         let stamps = response.headers_mut();
         headers::stamp(stamps, exchange.principal.as_deref(), &exchange.id);
         let sources = &exchange.generation.config.policy.key_sources;
-        let keeps_authorization = sources.own_authorization(head, &route.rule).is_some();
-        let is_unwanted = |name: &&HeaderName| match **name == AUTHORIZATION {
-            true => !keeps_authorization,
-            false => {
-                (headers::is_reserved(name.as_str(), true) || sources.is_header(name))
-                    && !stamps.contains_key(*name)
-            }
-        };
-        let unwanted: Vec<_> =
-            head.headers.keys().filter(is_unwanted).map(HeaderName::as_str).collect();
-        if let Ok(unwanted) = HeaderValue::try_from(unwanted.join(",")) {
+        if let Some(own) = sources.own_authorization(head, &route.rule) {
+            stamps.entry(AUTHORIZATION).or_insert(own);
+        }
+        if let Some(unwanted) = removals(&head.headers, stamps, sources) {
             stamps.insert("x-envoy-auth-headers-to-remove", unwanted);
         }
         Ok(response)
     }
 }
 
-fn only<'a>(headers: &'a HeaderMap, name: &'static str) -> ApiResult<&'a HeaderValue> {
-    let value = single_header(headers, name, || {
-        Code::InvalidParameter.because(format!("Send only one {name} header."))
-    })?;
-    value.ok_or_else(|| {
-        Code::MissingParameter.because(format!("Send the original request's {name}."))
-    })
+/// The headers that must not reach the upstream, and that the answer does not overwrite. Envoy shows
+/// us only those that it is told to, so what can be named unseen always is.
+fn removals(shown: &HeaderMap, answer: &HeaderMap, sources: &KeySources) -> Option<HeaderValue> {
+    let known = [AUTHORIZATION.as_str()].into_iter().chain(STAMPS).chain(OVERRIDES);
+    let mut names: Vec<_> = known.chain(sources.headers().map(HeaderName::as_str)).collect();
+    let is_unwanted =
+        |name: &&HeaderName| headers::is_reserved(name.as_str(), true) || sources.is_header(name);
+    names.extend(shown.keys().filter(is_unwanted).map(HeaderName::as_str));
+    names.retain(|name| !answer.contains_key(*name));
+    names.sort_unstable();
+    names.dedup();
+    HeaderValue::try_from(names.join(",")).ok()
 }

@@ -28,6 +28,27 @@ const SCOPES: HeaderName = HeaderName::from_static("x-keygate-scopes");
 /// keygate's id for a request whose `X-Request-Id` is a trusted proxy's.
 pub(super) const OWN_REQUEST_ID: HeaderName = HeaderName::from_static("x-keygate-request-id");
 
+/// Every header that an upstream takes for our word, for a proxy that can remove only by name.
+pub(super) const STAMPS: [&str; 8] = [
+    "x-keygate-tenant-id",
+    "x-keygate-reseller-id",
+    "x-keygate-workspace-id",
+    "x-keygate-key-id",
+    "x-keygate-mode",
+    "x-keygate-scopes",
+    "x-keygate-assertion",
+    "x-keygate-request-id",
+];
+
+/// These would have the upstream serve another route than the one authorised.
+pub(super) const OVERRIDES: [&str; 5] = [
+    "x-http-method-override",
+    "x-http-method",
+    "x-method-override",
+    "x-original-url",
+    "x-rewrite-url",
+];
+
 /// In a request's `Connection`, `TE` and `Upgrade` together. Clients send a handful, and each
 /// one costs a lookup.
 const MOST_TOKENS: usize = 128;
@@ -170,12 +191,7 @@ pub(super) fn is_reserved(name: &str, is_peer_trusted: bool) -> bool {
     match name {
         // We answer `Expect` ourselves, and pass on no request trailers, which could hold stamps.
         "authorization" | "expect" | "trailer" | "proxy" => true,
-        // These would have the upstream serve another route than the one authorised.
-        "x-http-method-override"
-        | "x-http-method"
-        | "x-method-override"
-        | "x-original-url"
-        | "x-rewrite-url" => true,
+        _ if OVERRIDES.contains(&name) => true,
         "forwarded" | "x-real-ip" => !is_peer_trusted,
         _ => {
             name.starts_with("x-keygate-") || (name.starts_with("x-forwarded-") && !is_peer_trusted)

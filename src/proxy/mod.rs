@@ -11,6 +11,7 @@ mod headers;
 mod inspect;
 mod location;
 mod ownership;
+mod question;
 mod tunnel;
 mod upstream;
 
