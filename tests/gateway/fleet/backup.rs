@@ -326,7 +326,7 @@ async fn backup_overwrites_nothing_and_only_its_owner_can_read_it() {
 }
 
 #[tokio::test]
-async fn backup_of_a_folder_that_is_in_use_or_mistyped_leaves_no_file() {
+async fn backup_of_a_folder_that_is_empty_or_mistyped_leaves_no_file() {
     let desk = Desk::new();
     let _gateway = serve(&desk.path("busy")).await;
 
