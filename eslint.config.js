@@ -1,7 +1,7 @@
 import js from "@eslint/js";
 import globals from "globals";
 
-// Names and metadata are tenants' text, and the token is held in memory only.
+// Names and metadata are tenants' text, and only storage.js may keep the token.
 const MARKUP = ["innerHTML", "outerHTML", "insertAdjacentHTML", "setHTMLUnsafe", "srcdoc"];
 const STORAGE = ["localStorage", "sessionStorage", "indexedDB"];
 
@@ -22,5 +22,9 @@ export default [
         { object: "document", property: "cookie" },
       ],
     },
+  },
+  {
+    files: ["**/storage.js"],
+    rules: { "no-restricted-globals": ["error", "localStorage", "indexedDB"] },
   },
 ];

@@ -1,4 +1,6 @@
-// The admin API, and the session that calls it. The token never leaves this module.
+// The admin API, and the session that calls it. Pages never see the token.
+
+import { keepToken } from "./storage.js";
 
 /**
  * @typedef {{max: number, window: string}} RateLimit
@@ -8,7 +10,7 @@
  * @property {string} name
  * @property {string} type
  * @property {string} mode
- * @property {"active" | "rotating" | "revoked" | "expired"} status
+ * @property {"active" | "rotating" | "suspended" | "revoked" | "expired"} status
  * @property {string | null} hint
  * @property {string | null} role
  * @property {string | null} role_id
@@ -25,6 +27,9 @@
  * @property {string | null} expires_at
  * @property {string | null} valid_until
  * @property {string | null} revoked_at
+ * @property {string | null} suspended_at
+ * @property {"tenant" | "operator" | null} suspended_by
+ * @property {string} [tenant_id] In the operator's lists across tenants.
  */
 
 /** @typedef {Key & {secret: string}} KeyWithSecret */
@@ -45,8 +50,9 @@
  * @property {string | null} reseller_id
  * @property {Record<string, RateLimit> | null} rate_limits
  * @property {boolean} totp
+ * @property {"active" | "suspended" | "deleted"} status
  * @property {string} created_at
- * @property {string | null} deleted_at
+ * @property {string | null} suspended_at
  */
 
 /**
@@ -58,12 +64,14 @@
  * @property {string | null} workspace_id
  * @property {string[]} scopes
  * @property {string[]} publishable_scopes
+ * @property {{name: string, scopes: string[]}[]} presets
  * @property {boolean} sealing
  */
 
 /** @typedef {Record<string, string | null | undefined>} Query */
 
-const PAGE_SIZE = "50";
+const PAGE_SIZE = 50;
+const DEAD = ["unauthenticated", "key_invalid", "key_revoked", "key_expired", "key_suspended"];
 
 export class ApiError extends Error {
   /** @param {{code: string, message: string}} error */
@@ -90,10 +98,12 @@ export async function signIn(token) {
   if (!/^[ -~]+$/.test(token)) throw new Error("That is not a complete key or token.");
   const identity = await send("GET", "/v1/keys/self", { Authorization: `Bearer ${token}` });
   session = { token, caller: identity, tenant: null };
+  keepToken(token);
 }
 
 export function signOut() {
   session = null;
+  keepToken(null);
 }
 
 export function signedIn() {
@@ -114,6 +124,16 @@ export function openedTenant() {
   return current().tenant;
 }
 
+/** Whether calls act in one tenant. */
+export function inTenant() {
+  return !caller().operator || openedTenant() !== null;
+}
+
+/** @param {string} id */
+export function tenantPath(id) {
+  return `/operator/tenants/${encodeURIComponent(id)}`;
+}
+
 /** @param {Tenant | null} tenant */
 export function openTenant(tenant) {
   current().tenant = tenant;
@@ -127,19 +147,21 @@ export function followRotation(successor) {
   if (successor.rotated_from !== caller().key_id) return;
   current().token = successor.secret;
   caller().key_id = successor.id;
+  keepToken(successor.secret);
 }
 
 /**
  * @param {string} method
  * @param {string} target
  * @param {object} [body]
+ * @param {string} [tenant] Where the operator acts; by default, the tenant that is open.
  * @returns {Promise<any>}
  */
-export async function call(method, target, body) {
-  const { token, tenant } = current();
+export async function call(method, target, body, tenant = openedTenant()?.id) {
+  const { token } = current();
   /** @type {Record<string, string>} */
   const headers = { Authorization: `Bearer ${token}` };
-  if (tenant && target.startsWith("/v1/")) headers["X-Keygate-Tenant-Id"] = tenant.id;
+  if (tenant && target.startsWith("/v1/")) headers["X-Keygate-Tenant-Id"] = tenant;
   try {
     return await send(method, target, headers, body);
   } catch (error) {
@@ -148,11 +170,16 @@ export async function call(method, target, body) {
         send(method, target, { ...headers, "X-Keygate-OTP": code }, body),
       );
     }
-    const dead = hasCode(error, "unauthenticated", "key_invalid", "key_revoked", "key_expired");
     // A late answer about an earlier token says nothing of this session.
-    if (dead && session?.token === token) hooks.refused(/** @type {Error} */ (error).message);
+    if (refusesToken(error) && session?.token === token)
+      hooks.refused(/** @type {Error} */ (error).message);
     throw error;
   }
+}
+
+/** @param {unknown} error */
+export function refusesToken(error) {
+  return hasCode(error, ...DEAD);
 }
 
 /**
@@ -177,10 +204,11 @@ export function get(path, query) {
  * @param {string} path
  * @param {string | null} cursor
  * @param {Query} [filters]
+ * @param {number} [limit]
  * @returns {Promise<{data: any[], next_cursor: string | null}>}
  */
-export function listPage(path, cursor, filters) {
-  return get(path, { ...filters, cursor, limit: PAGE_SIZE });
+export function listPage(path, cursor, filters, limit = PAGE_SIZE) {
+  return get(path, { ...filters, cursor, limit: String(limit) });
 }
 
 /** @returns {Promise<Role[]>} */

@@ -1,9 +1,23 @@
-// A key's usage: totals, a bar for each period, and the same figures as a table.
+// Usage over time: totals, a bar for each period, and the same figures as a table.
 
+import { remembered } from "./address.js";
 import { get } from "./api.js";
-import { card, fill, h, loader, select, table } from "./dom.js";
+import { fill, h, select, table } from "./dom.js";
+import { compact, counted, latency, percent, whole } from "./format.js";
 
 /** @typedef {{start: string, requests: number, errors: number, latency_p50_ms?: number | null, latency_p99_ms?: number | null}} Bucket */
+
+/**
+ * @typedef {object} Usage
+ * @property {string} period
+ * @property {number[]} starts Of every period asked for; `data` has only those with traffic.
+ * @property {Bucket[]} data
+ * @property {{requests: number, errors: number}} totals
+ * @property {Record<string, number>} errors_by_code
+ * @property {import("./meters.js").Limit[]} [limits]
+ * @property {import("./meters.js").BusyKey[]} [busiest_keys]
+ * @property {import("./meters.js").BusyTenant[]} [busiest_tenants]
+ */
 
 /**
  * @typedef {object} Period
@@ -38,54 +52,46 @@ const PERIODS = {
   },
 };
 
-const WHOLE = new Intl.NumberFormat("en");
-const COMPACT = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
-const PERCENT = new Intl.NumberFormat("en", { style: "percent", maximumFractionDigits: 1 });
-const MILLISECONDS = new Intl.NumberFormat("en", {
-  style: "unit",
-  unit: "millisecond",
-  maximumSignificantDigits: 3,
-});
-
-/** @param {import("./api.js").Key} key */
-export function usageCard(key) {
-  const labels = Object.fromEntries(
-    Object.entries(PERIODS).map(([name, { label }]) => [name, label]),
-  );
-  const choice = select(labels, { "aria-label": "Period", change: () => usage.reload() });
+/** @param {() => void} change */
+export function periodFilter(change) {
+  const labels = Object.entries(PERIODS).map(([name, { label }]) => [name, label]);
+  const choice = select(Object.fromEntries(labels), { "aria-label": "Period", change });
   choice.value = "daily";
-  /** @type {ReturnType<typeof loader>} */
-  const usage = loader(async () => {
-    const period = PERIODS[choice.value];
-    const now = new Date();
-    const starts = Array.from({ length: period.count }, (_, index) =>
-      period.start(now, period.count - 1 - index),
-    );
-    /** @type {{data: Bucket[], totals: {requests: number, errors: number}}} */
-    const { data, totals } = await get(`/v1/keys/${key.id}/usage`, {
-      period: choice.value,
-      from: new Date(starts[0]).toISOString(),
-    });
-    if (data.length === 0) return [h("p", { class: "empty" }, "No requests in this period.")];
+  return remembered("period", choice);
+}
 
-    const format = new Intl.DateTimeFormat("en", { ...period.format, timeZone: "UTC" });
-    /** @param {Bucket} bucket */
-    const label = (bucket) => format.format(new Date(bucket.start));
-    // The API leaves out the periods that had no traffic.
-    const buckets = starts.map(
-      (start) =>
-        data.find((bucket) => Date.parse(bucket.start) === start) ?? {
-          start: new Date(start).toISOString(),
-          requests: 0,
-          errors: 0,
-        },
-    );
-    return [
-      h("div", { class: "usage" }, headline(totals, data), chart(buckets, label)),
-      figures(data, label),
-    ];
-  });
-  return card("Usage", choice, usage.element);
+/**
+ * @param {string} path
+ * @param {string} period
+ * @param {import("./api.js").Query} [filters]
+ * @returns {Promise<Usage>}
+ */
+export async function loadUsage(path, period, filters) {
+  const { count, start } = PERIODS[period];
+  const now = new Date();
+  const starts = Array.from({ length: count }, (_, index) => start(now, count - 1 - index));
+  const from = new Date(starts[0]).toISOString();
+  return { ...(await get(path, { ...filters, period, from })), period, starts };
+}
+
+/** @param {Usage} usage */
+export function traffic({ period, starts, data, totals }) {
+  if (data.length === 0) return [h("p", { class: "empty" }, "No requests in this period.")];
+  const format = new Intl.DateTimeFormat("en", { ...PERIODS[period].format, timeZone: "UTC" });
+  /** @param {Bucket} bucket */
+  const label = (bucket) => format.format(new Date(bucket.start));
+  const buckets = starts.map(
+    (start) =>
+      data.find((bucket) => Date.parse(bucket.start) === start) ?? {
+        start: new Date(start).toISOString(),
+        requests: 0,
+        errors: 0,
+      },
+  );
+  return [
+    h("div", { class: "usage" }, headline(totals, data), chart(buckets, label)),
+    figures(data, label),
+  ];
 }
 
 /**
@@ -94,9 +100,9 @@ export function usageCard(key) {
  */
 function headline({ requests, errors }, data) {
   const stats = {
-    Requests: WHOLE.format(requests),
-    Errors: WHOLE.format(errors),
-    "Error rate": PERCENT.format(errors / Math.max(requests, 1)),
+    Requests: whole(requests),
+    Errors: whole(errors),
+    "Error rate": percent(errors, requests),
     "Highest p99": latency(Math.max(...data.map((bucket) => bucket.latency_p99_ms ?? 0))),
   };
   return h(
@@ -153,7 +159,7 @@ function chart(buckets, label) {
   }
 
   point(last);
-  const values = [top, top / 2, 0].map((value) => h("span", {}, COMPACT.format(value)));
+  const values = [top, top / 2, 0].map((value) => h("span", {}, compact(value)));
   const times = [0, Math.round(last / 2), last].map((index) =>
     h("span", {}, label(buckets[index])),
   );
@@ -213,8 +219,8 @@ function figures(data, label) {
   /** @type {import("./dom.js").Columns<Bucket>} */
   const columns = [
     ["Period (UTC)", label],
-    ["Requests", (bucket) => WHOLE.format(bucket.requests)],
-    ["Errors", (bucket) => WHOLE.format(bucket.errors)],
+    ["Requests", (bucket) => whole(bucket.requests)],
+    ["Errors", (bucket) => whole(bucket.errors)],
     ["p50", (bucket) => latency(bucket.latency_p50_ms)],
     ["p99", (bucket) => latency(bucket.latency_p99_ms)],
   ];
@@ -224,17 +230,4 @@ function figures(data, label) {
     h("summary", {}, "Show as a table"),
     table(columns, data),
   );
-}
-
-/** @param {number | null | undefined} milliseconds */
-function latency(milliseconds) {
-  return typeof milliseconds === "number" ? MILLISECONDS.format(milliseconds) : "–";
-}
-
-/**
- * @param {number} count
- * @param {string} noun
- */
-function counted(count, noun) {
-  return `${WHOLE.format(count)} ${noun}${count === 1 ? "" : "s"}`;
 }

@@ -30,6 +30,9 @@ export function fill(element, ...children) {
 }
 
 const ICONS = {
+  gauge: "M4 20V10m5.3 10V4m5.4 16v-7M20 20V8",
+  receipt: "M6 3h12v18l-3-2-3 2-3-2-3 2zM9 8h6m-6 4h6",
+  filter: "M4 6h16M7 12h10m-7 6h4",
   key: "M11 12a4 4 0 1 1-8 0 4 4 0 0 1 8 0h10v4m-4-4v3",
   moon: "M20 14.5A8 8 0 0 1 9.5 4 8.2 8.2 0 1 0 20 14.5z",
   shield: "m12 3 7 3v6c0 4-3 7.5-7 9-4-1.5-7-5-7-9V6zM9 12l2 2 4-4",
@@ -218,7 +221,7 @@ function rows(columns, items) {
   );
 }
 
-// The API has no text search, so a search reads on by itself, but not through a million keys.
+// A filtered page may be empty, so a list reads on by itself, but not through a million records.
 const PAGES_PER_SEARCH = 20;
 
 /**
@@ -268,7 +271,13 @@ export function searchBox(label, search) {
     clearTimeout(timer);
     timer = setTimeout(search, 200);
   };
-  const element = h("input", { type: "search", placeholder: label, "aria-label": label, input });
+  const element = h("input", {
+    type: "search",
+    placeholder: label,
+    "aria-label": label,
+    spellcheck: "false",
+    input,
+  });
   /** @param {(string | null)[]} texts */
   const matches = (...texts) =>
     texts.some((text) => text?.toLowerCase().includes(element.value.trim().toLowerCase()));
@@ -282,11 +291,20 @@ export function searchBox(label, search) {
  * @param {Attributes} [attributes]
  */
 export function select(options, attributes) {
-  return h(
-    "select",
-    attributes,
-    ...Object.entries(options).map(([value, label]) => h("option", { value }, label)),
-  );
+  return h("select", attributes, ...optionsOf(options));
+}
+
+/**
+ * @param {string} label
+ * @param {Record<string, string>} options
+ */
+export function optionGroup(label, options) {
+  return h("optgroup", { label }, ...optionsOf(options));
+}
+
+/** @param {Record<string, string>} options */
+function optionsOf(options) {
+  return Object.entries(options).map(([value, label]) => h("option", { value }, label));
 }
 
 let lastId = 0;
@@ -311,14 +329,17 @@ export const sideBySide = (...fields) => h("div", { class: "side-by-side" }, ...
  * @param {string} legend
  * @param {string[]} labels
  * @param {string[][]} tuples
+ * @param {Record<string, (label: string, value?: string) => HTMLElement>} [controls] By label, where a text box will not do.
  */
-export function tupleEditor(legend, labels, tuples) {
+export function tupleEditor(legend, labels, tuples, controls = {}) {
   const list = h("div", { class: "tuples" });
   /** @param {string[]} tuple */
   function add(tuple) {
-    const inputs = labels.map((label, index) =>
-      h("input", { value: tuple[index], placeholder: label, "aria-label": `${legend}: ${label}` }),
-    );
+    const inputs = labels.map((label, index) => {
+      const [spoken, value] = [`${legend}: ${label}`, tuple[index]];
+      const box = { value, placeholder: label, "aria-label": spoken };
+      return controls[label]?.(spoken, value) ?? h("input", box);
+    });
     const remove = () => {
       row.remove();
       adder.focus();
@@ -342,9 +363,17 @@ export function tupleEditor(legend, labels, tuples) {
     element: h("fieldset", {}, h("legend", {}, legend), list, adder),
     read: () =>
       [...list.children]
-        .map((row) => [...row.querySelectorAll("input")].map((input) => input.value))
-        .filter((tuple) => tuple.some(Boolean)),
+        .filter((row) => [...row.querySelectorAll("input")].some((input) => input.value))
+        .map(valuesIn),
   };
+}
+
+/** @param {Element} part */
+export function valuesIn(part) {
+  const controls = /** @type {NodeListOf<HTMLInputElement>} */ (
+    part.querySelectorAll("input, select")
+  );
+  return [...controls].map((control) => control.value);
 }
 
 /**
@@ -391,7 +420,7 @@ export function dialog({ title, fields, action, submit, kind }) {
   const heading = h("h2", { id: `dialog-${++lastId}` }, title);
   const element = h(
     "dialog",
-    { class: kind === "wide" && kind, "aria-labelledby": heading.id },
+    { class: kind !== "danger" && kind, "aria-labelledby": heading.id },
     heading,
     body,
   );

@@ -1,34 +1,30 @@
 // Creating and editing a key.
 
-import { call, caller } from "./api.js";
+import { allRoles, call, caller } from "./api.js";
 import {
+  chips,
   dialog,
   field,
   fill,
   h,
+  optionGroup,
+  problem,
   select,
   showSecret,
   sideBySide,
   toast,
   tupleEditor,
+  valuesIn,
 } from "./dom.js";
+import { MODES, spelledOut } from "./format.js";
+import { expiryFields, windowPicker } from "./limit-fields.js";
 
 /** @import { Key, KeyWithSecret } from "./api.js" */
 
-export const MODES = { live: "Live", test: "Test" };
 export const KEY_TYPES = { secret: "Secret", restricted: "Restricted", publishable: "Publishable" };
 export const SHOWN_ONCE = "Copy the secret now and store it safely. It is not shown again.";
 
-const PRESETS = [
-  { role: "read_only", label: "Read only: every read scope", needs: [] },
-  { role: "ingest", label: "Ingest: write events", needs: ["events:write"] },
-  {
-    role: "operate",
-    label: "Operate: read, approve plans, run actions",
-    needs: ["plans:approve", "actions:write"],
-  },
-  { role: "admin", label: "Admin: everything, including keys", needs: [] },
-];
+const SCOPES_PREVIEWED = 12;
 
 /** @param {() => void} done */
 export function createKey(done) {
@@ -66,7 +62,7 @@ export function createKey(done) {
   const fields = [
     field("Name", name),
     sideBySide(field("Mode", mode), access.type),
-    ...access.fields,
+    access.field,
     limits.expiry,
     options,
   ];
@@ -158,37 +154,68 @@ function moreOptions(...fields) {
   );
 }
 
-/** The type, and a preset or scopes. Only secret keys can take a preset. */
+/** The type, and a preset, a custom role or scopes. Only secret keys can take the first two. */
 function accessFields() {
-  const { scopes: catalog, publishable_scopes: publishable } = caller();
+  const { scopes: catalog, publishable_scopes: publishable, presets } = caller();
   const types = Object.entries(KEY_TYPES).filter(
     ([value]) => value !== "publishable" || publishable.length > 0,
   );
   const type = select(Object.fromEntries(types), { change: update });
-  const presets = PRESETS.filter(({ needs }) => needs.every((scope) => catalog.includes(scope)));
-  const labels = Object.fromEntries(presets.map(({ role, label }) => [role, label]));
-  const preset = select({ ...labels, "": "Choose scopes…" }, { change: update });
-  const slot = h("div", { hidden: true });
+  const role = select({ "": "Choose scopes…" }, { change: update });
+  const granted = new Map(presets.map(({ name, scopes }) => [name, scopes]));
+  const labels = presets.map(({ name }) => [name, spelledOut(name)]);
+  role.prepend(optionGroup("Presets", Object.fromEntries(labels)));
+  // Nobody should make an admin key by leaving the form as it is.
+  role.value = presets.find(({ name }) => name !== "admin")?.name ?? "";
+  const [slot, trouble] = [h("div"), h("div", { class: "outcome" })];
   let picker = scopePicker(catalog, []);
 
+  /** @param {import("./api.js").Role[]} roles */
+  function offer(roles) {
+    if (roles.length === 0) return;
+    for (const { id, scopes } of roles) granted.set(id, scopes);
+    role.lastChild?.before(optionGroup("Custom roles", roleNames(roles)));
+  }
+
   function update() {
-    preset.disabled = type.value !== "secret";
-    if (preset.disabled) preset.value = "";
+    role.disabled = type.value !== "secret";
+    if (role.disabled) role.value = "";
     const offered = type.value === "publishable" ? publishable : catalog;
     picker = scopePicker(
       offered,
       picker.read().filter((scope) => offered.includes(scope)),
     );
-    fill(slot, picker.element).hidden = preset.value !== "";
+    const scopes = granted.get(role.value);
+    const warning =
+      role.value === "admin" &&
+      h("p", { class: "notice warn" }, "Every scope, and the right to manage keys and roles.");
+    fill(slot, warning || (scopes ? chips(scopes, SCOPES_PREVIEWED) : picker.element));
   }
+
+  update();
+  allRoles().then(offer, (error) =>
+    fill(trouble, problem(`Custom roles could not be listed. ${error.message}`)),
+  );
+  const access = field("Access", role);
+  access.append(slot, trouble);
   return {
     type: field("Type", type),
-    fields: [field("Access", preset), slot],
+    field: access,
     read: () => ({
       type: type.value,
-      ...(preset.value ? { role: preset.value } : { scopes: picker.read() }),
+      ...(role.value ? { role: role.value } : { scopes: picker.read() }),
     }),
   };
+}
+
+/**
+ * Labels by id.
+ * @param {import("./api.js").Role[]} roles
+ */
+export function roleNames(roles) {
+  return Object.fromEntries(
+    roles.map(({ id, name, global }) => [id, global ? `${name} (global)` : name]),
+  );
 }
 
 /**
@@ -196,12 +223,9 @@ function accessFields() {
  * @param {Key} [key]
  */
 function limitFields(key) {
-  const expires = h("input", {
-    type: "datetime-local",
-    value: key?.expires_at && localTime(key.expires_at),
-  });
+  const expiry = expiryFields(key?.expires_at);
   const max = h("input", { type: "number", value: key?.rate_limit?.max, placeholder: "No limit" });
-  const period = h("input", { value: key?.rate_limit?.window ?? "1 minute" });
+  const period = field("Per", windowPicker("Per", key?.rate_limit?.window));
   const addresses = h(
     "textarea",
     { rows: 2, placeholder: "203.0.113.0/24" },
@@ -214,13 +238,9 @@ function limitFields(key) {
   const resources = tupleEditor("Resources", ["Scope", "Ids, separated by commas"], confined);
   const metadata = tupleEditor("Metadata", ["Name", "Value"], Object.entries(key?.metadata ?? {}));
   return {
-    expiry: field(
-      "Expires",
-      expires,
-      "In your time zone. Leave it empty for a key that does not expire.",
-    ),
+    expiry: expiry.element,
     fields: [
-      sideBySide(field("Request limit", max), field("Per", period)),
+      sideBySide(field("Request limit", max), period),
       field(
         "Allowed addresses",
         addresses,
@@ -230,8 +250,8 @@ function limitFields(key) {
       metadata.element,
     ],
     read: () => ({
-      expires_at: expires.value ? new Date(expires.value).toISOString() : null,
-      rate_limit: max.value ? { max: max.valueAsNumber, window: period.value.trim() } : null,
+      expires_at: expiry.read(),
+      rate_limit: max.value ? { max: max.valueAsNumber, window: valuesIn(period)[0].trim() } : null,
       ip_allowlist: unlessEmpty(items(addresses.value)),
       resources: unlessEmpty(
         Object.fromEntries(resources.read().map(([scope, ids]) => [scope.trim(), items(ids)])),
@@ -252,13 +272,4 @@ function items(text) {
 /** @param {object} collection */
 function unlessEmpty(collection) {
   return Object.keys(collection).length > 0 ? collection : null;
-}
-
-/**
- * The value of a datetime-local input, which has no zone.
- * @param {string} time
- */
-function localTime(time) {
-  const date = new Date(time);
-  return new Date(date.getTime() - date.getTimezoneOffset() * 60_000).toISOString().slice(0, 16);
 }

@@ -1,11 +1,11 @@
 // The lists of keys: all of them, and the dormant ones.
 
+import { remembered } from "./address.js";
 import { allRoles, listPage } from "./api.js";
 import {
   badge,
   button,
   chips,
-  code,
   h,
   pagedTable,
   pageHeader,
@@ -13,27 +13,20 @@ import {
   searchBox,
   select,
 } from "./dom.js";
-import { revokeKey, statusBadge } from "./key-detail.js";
-import { createKey, KEY_TYPES, MODES } from "./key-form.js";
+import { spelledOut } from "./format.js";
+import { revokeKey } from "./key-actions.js";
+import { createKey, KEY_TYPES } from "./key-form.js";
+import { keyTitle, modeFilter, statusBadge, statusFilter } from "./key-parts.js";
+import { mayHoldSecret, tenantSearch } from "./key-search.js";
 
 /** @import { Key, Role } from "./api.js" */
 /** @typedef {Key & {customRole: Role | undefined}} Row */
 
-const STATUSES = { active: "Active", rotating: "Rotating", expired: "Expired", revoked: "Revoked" };
 const IDLE_DAYS = ["7", "30", "90", "180", "365"];
 
 /** @type {import("./dom.js").Columns<Row>} */
 const COLUMNS = [
-  [
-    "Name",
-    (key) =>
-      h(
-        "div",
-        { class: "titled" },
-        h("a", { href: `#/keys/${key.id}` }, key.name),
-        key.hint && code(key.hint),
-      ),
-  ],
+  ["Name", keyTitle],
   ["Status", statusBadge],
   ["Scopes", scopesCell],
   ["Last used", (key) => relativeTime(key.last_used_at)],
@@ -42,30 +35,36 @@ const COLUMNS = [
 
 export function keysPage() {
   const change = () => list.reload();
-  const search = searchBox("Search by name, id or scope", change);
-  const status = select({ "": "Any status", ...STATUSES }, { "aria-label": "Status", change });
-  const mode = select({ "": "Any mode", ...MODES }, { "aria-label": "Mode", change });
-  const type = select({ "": "Any type", ...KEY_TYPES }, { "aria-label": "Type", change });
+  const box = searchBox("Search by name, id or hint", change);
+  const search = remembered("search", box.element, mayHoldSecret);
+  const [status, mode] = [statusFilter(change), modeFilter(change)];
+  const types = { "": "Any type", ...KEY_TYPES };
+  const type = remembered("type", select(types, { "aria-label": "Type", change }));
+  /** @type {ReturnType<typeof tenantSearch>} */
+  let wanted;
+  /** @param {string | null} cursor */
+  async function load(cursor) {
+    if (!cursor) wanted = tenantSearch(search.value);
+    const { q, keep } = await wanted;
+    const filters = { q, status: status.value, mode: mode.value, type: type.value };
+    const page = await listPage("/v1/keys", cursor, filters);
+    return { ...page, data: page.data.filter(keep) };
+  }
   const list = pagedTable({
     columns: COLUMNS,
-    load: keyLoader("/v1/keys", () => ({
-      status: status.value,
-      mode: mode.value,
-      type: type.value,
-    })),
-    keep: (key) => search.matches(key.name, key.id, key.hint, ...(key.customRole ?? key).scopes),
+    load: keyLoader(load),
     empty: "No keys match these filters.",
   });
   const create = button("Create key", () => createKey(list.reload), {
     look: "primary",
     icon: "plus",
   });
-  const filters = h("div", { class: "filters" }, search.element, status, mode, type);
+  const bar = h("div", { class: "filters" }, search, status, mode, type);
   return h(
     "div",
     {},
     pageHeader("API keys", "Who can call your API, and for what.", create),
-    h("div", { class: "card" }, filters, list.element),
+    h("div", { class: "card" }, bar, list.element),
   );
 }
 
@@ -73,13 +72,14 @@ export function dormantPage() {
   const periods = Object.fromEntries(IDLE_DAYS.map((count) => [count, `Unused for ${count} days`]));
   const days = select(periods, { "aria-label": "Unused for", change: () => list.reload() });
   days.value = "90";
+  remembered("days", days);
   /** @param {Key} key */
   const revoke = (key) =>
     button("Revoke", () => revokeKey(key, list.reload), { look: "small danger", about: key.name });
   /** @type {ReturnType<typeof pagedTable>} */
   const list = pagedTable({
     columns: [...COLUMNS, ["Actions", revoke]],
-    load: keyLoader("/v1/keys/dormant", () => ({ days: days.value })),
+    load: keyLoader((cursor) => listPage("/v1/keys/dormant", cursor, { days: days.value })),
     empty: "No dormant keys: every working key was used or created in that time.",
   });
   return h(
@@ -96,17 +96,16 @@ export function dormantPage() {
 
 /**
  * Loads pages of keys, each with the custom role that overrides its scopes.
- * @param {string} path
- * @param {() => import("./api.js").Query} filters
+ * @param {(cursor: string | null) => ReturnType<typeof listPage>} load
  */
-function keyLoader(path, filters) {
+function keyLoader(load) {
   /** @type {Role[]} */
   let roles = [];
   /** @param {Key} key */
   const roleOf = (key) => roles.find((role) => role.id === key.role_id);
   /** @param {string | null} cursor */
   return async (cursor) => {
-    const page = await listPage(path, cursor, filters());
+    const page = await load(cursor);
     if (page.data.some((key) => key.role_id && !roleOf(key))) roles = await allRoles();
     return {
       ...page,
@@ -117,7 +116,7 @@ function keyLoader(path, filters) {
 
 /** @param {Row} key */
 function scopesCell(key) {
-  const role = key.customRole?.name ?? key.role?.replace("_", " ");
+  const role = key.customRole?.name ?? (key.role && spelledOut(key.role));
   const cell = chips((key.customRole ?? key).scopes, role ? 1 : 2);
   if (role) cell.prepend(badge(role, "outline"));
   return cell;

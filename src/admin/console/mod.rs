@@ -11,19 +11,32 @@ macro_rules! files {
     ($($name:literal),+) => { [$(($name, include_str!($name))),+] };
 }
 
-const FILES: [(&str, &str); 13] = files![
+const FILES: [(&str, &str); 26] = files![
     "index.html",
     "console.css",
     "icon.svg",
-    "app.js",
+    "address.js",
+    "all-keys.js",
     "api.js",
-    "dom.js",
-    "keys.js",
-    "key-form.js",
-    "key-detail.js",
+    "app.js",
+    "changes.js",
     "chart.js",
-    "roles.js",
+    "dom.js",
     "events.js",
+    "format.js",
+    "key-actions.js",
+    "key-detail.js",
+    "key-form.js",
+    "key-parts.js",
+    "key-search.js",
+    "keys.js",
+    "limit-fields.js",
+    "meters.js",
+    "names.js",
+    "overview.js",
+    "roles.js",
+    "storage.js",
+    "tenant-usage.js",
     "tenants.js"
 ];
 

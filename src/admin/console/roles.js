@@ -1,14 +1,14 @@
 // Custom roles: a tenant's own, or the global ones while the operator has no tenant open.
 
-import { call, caller, listPage, openedTenant } from "./api.js";
+import { call, caller, inTenant, listPage } from "./api.js";
 import { badge, button, chips, dialog, field, h, pagedTable, pageHeader, toast } from "./dom.js";
 import { scopePicker } from "./key-form.js";
 
 /** @import { Role } from "./api.js" */
 
 export function rolesPage() {
-  const { operator, mode, workspace_id } = caller();
-  const global = operator && !openedTenant();
+  const { mode, workspace_id } = caller();
+  const global = !inTenant();
   const mayEdit = mode !== "test" && !workspace_id;
 
   /** @param {Role} role */

@@ -1,6 +1,7 @@
-// The operator's list of tenants: open one, or create, edit or delete it.
+// The operator's list of tenants: open one, or create, edit, suspend or delete it.
 
-import { call, caller, listPage, openedTenant, openTenant } from "./api.js";
+import { addressOf, remembered } from "./address.js";
+import { call, caller, listPage, tenantPath } from "./api.js";
 import {
   badge,
   button,
@@ -19,36 +20,31 @@ import {
   tupleEditor,
 } from "./dom.js";
 import { SHOWN_ONCE } from "./key-form.js";
+import { mayHoldSecret } from "./key-search.js";
+import { windowPicker } from "./limit-fields.js";
 
 /** @import { Tenant } from "./api.js" */
 
-/** @param {() => void} redraw Draws the frame again, which names the open tenant. */
-export function tenantsPage(redraw) {
+const TONES = { active: "good", suspended: "warn", deleted: "bad" };
+
+export function tenantsPage() {
   const search = searchBox("Search by name or id", () => list.reload());
+  remembered("search", search.element, mayHoldSecret);
   /** @type {ReturnType<typeof pagedTable<Tenant>>} */
   const list = pagedTable({
     columns: [
       ["Name", nameCell],
+      ["Status", statusCell],
       ["Reseller", (tenant) => (tenant.reseller_id ? code(tenant.reseller_id) : muted("None"))],
-      ["Second factor", (tenant) => (tenant.totp ? badge("on", "good") : muted("Off"))],
       ["Created", (tenant) => relativeTime(tenant.created_at)],
-      ["Actions", (tenant) => actions(tenant, redraw)],
+      ["Actions", (tenant) => actions(tenant, list.reload)],
     ],
     load: (cursor) => listPage("/operator/tenants", cursor),
     keep: (tenant) => search.matches(tenant.name, tenant.id, tenant.reseller_id),
     empty: "No tenants found. Create one to get its first admin key.",
   });
-  function close() {
-    openTenant(null);
-    redraw();
-  }
   const create = button("Create tenant", createTenant, { look: "primary", icon: "plus" });
-  const header = pageHeader(
-    "Tenants",
-    "Open a tenant to manage its keys.",
-    openedTenant() && button("Close tenant", close),
-    create,
-  );
+  const header = pageHeader("Tenants", "Open a tenant to manage its keys.", create);
   return h(
     "div",
     {},
@@ -59,9 +55,10 @@ export function tenantsPage(redraw) {
 
 /** @param {Tenant} tenant */
 function nameCell(tenant) {
-  const name = tenant.deleted_at
-    ? muted(tenant.name)
-    : h("a", { href: "#/keys", click: () => openTenant(tenant) }, tenant.name);
+  const name =
+    tenant.status === "deleted"
+      ? muted(tenant.name)
+      : h("a", { href: addressOf("overview", tenant.id) }, tenant.name);
   return h("div", { class: "titled" }, name, code(tenant.id));
 }
 
@@ -70,7 +67,7 @@ function nameCell(tenant) {
  * @param {() => void} done
  */
 function actions(tenant, done) {
-  if (tenant.deleted_at) return badge("deleted", "bad");
+  if (tenant.status === "deleted") return null;
   const about = tenant.name;
   return h(
     "div",
@@ -78,13 +75,46 @@ function actions(tenant, done) {
     button("Edit", () => editTenant(tenant, done), { look: "small", about }),
     (caller().sealing || tenant.totp) &&
       button("Second factor", () => toggleSecondFactor(tenant, done), { look: "small", about }),
+    pauseTenantButton(tenant, done, { look: "small", about }),
     button("Delete", () => deleteTenant(tenant, done), { look: "small danger", about }),
   );
 }
 
 /** @param {Tenant} tenant */
-function pathOf(tenant) {
-  return `/operator/tenants/${encodeURIComponent(tenant.id)}`;
+function statusCell({ status, totp }) {
+  const guarded = totp && badge("second factor", "info");
+  return h("span", { class: "chips" }, badge(status, `dot ${TONES[status]}`), guarded);
+}
+
+/**
+ * Suspend or Resume, whichever the tenant is open to.
+ * @param {Tenant} tenant
+ * @param {() => void} done
+ * @param {Parameters<typeof button>[2]} [options]
+ */
+export function pauseTenantButton(tenant, done, options) {
+  const resumes = tenant.status === "suspended";
+  const [verb, outcome, consequence] = resumes
+    ? ["Resume", "resumed", "work again at once, except any that were suspended one by one."]
+    : [
+        "Suspend",
+        "suspended",
+        "stop working at once, admin keys too, until you resume the tenant. Nothing is lost.",
+      ];
+  async function submit() {
+    await call("POST", `${tenantPath(tenant.id)}/${verb.toLowerCase()}`);
+    toast(`Tenant ${outcome}`);
+    done();
+  }
+  const ask = () =>
+    dialog({
+      title: `${verb} this tenant?`,
+      fields: [h("p", {}, "The keys of ", h("strong", {}, tenant.name), ` ${consequence}`)],
+      action: `${verb} tenant`,
+      kind: resumes ? undefined : "danger",
+      submit,
+    });
+  return button(verb, ask, options);
 }
 
 function createTenant() {
@@ -99,8 +129,7 @@ function createTenant() {
     };
     const { admin_key, ...tenant } = await call("POST", "/operator/tenants", settings);
     showSecret("Tenant created", admin_key.secret, `This is its first admin key. ${SHOWN_ONCE}`);
-    openTenant(tenant);
-    location.hash = "#/keys";
+    location.hash = addressOf("keys", tenant.id);
   }
   const fields = [
     field("Name", name),
@@ -121,25 +150,22 @@ function editTenant(tenant, done) {
     String(limit.max),
     limit.window,
   ]);
-  const limits = tupleEditor(
-    "Rate limits",
-    ["Route class", "Requests", "Per (1 minute)"],
-    overrides,
-  );
+  const limits = tupleEditor("Rate limits", ["Route class", "Requests", "Per"], overrides, {
+    Per: windowPicker,
+  });
   async function submit() {
     const entries = limits
       .read()
       .map(([rateClass, max, period]) => [
         rateClass.trim(),
-        { max: Number(max), window: period.trim() || "1 minute" },
+        { max: Number(max), window: period.trim() },
       ]);
     const settings = {
       name: name.value.trim(),
       reseller_id: reseller.value.trim() || null,
       rate_limits: Object.fromEntries(entries),
     };
-    const updated = await call("PATCH", pathOf(tenant), settings);
-    if (openedTenant()?.id === tenant.id) openTenant(updated);
+    await call("PATCH", tenantPath(tenant.id), settings);
     toast("Tenant updated");
     done();
   }
@@ -153,7 +179,10 @@ function editTenant(tenant, done) {
  */
 function toggleSecondFactor(tenant, done) {
   async function submit() {
-    const { otpauth_url } = await call(tenant.totp ? "DELETE" : "POST", `${pathOf(tenant)}/totp`);
+    const { otpauth_url } = await call(
+      tenant.totp ? "DELETE" : "POST",
+      `${tenantPath(tenant.id)}/totp`,
+    );
     if (otpauth_url)
       showSecret(
         "Second factor is on",
@@ -183,8 +212,7 @@ function deleteTenant(tenant, done) {
   const typed = h("input", { required: true });
   async function submit() {
     if (typed.value.trim() !== tenant.id) throw new Error("That is not this tenant's id.");
-    await call("DELETE", pathOf(tenant));
-    if (openedTenant()?.id === tenant.id) openTenant(null);
+    await call("DELETE", tenantPath(tenant.id));
     toast("Tenant deleted");
     done();
   }
