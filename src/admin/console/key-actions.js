@@ -2,7 +2,7 @@
 
 import { addressOf } from "./address.js";
 import { call, caller, followRotation } from "./api.js";
-import { button, dialog, field, h, select, showSecret, toast } from "./dom.js";
+import { button, code, dialog, field, h, select, showSecret, toast } from "./dom.js";
 import { roleNames, showNewKey } from "./key-form.js";
 
 /** @import { Key, Role } from "./api.js" */
@@ -75,7 +75,9 @@ function signOutWarning(key) {
  * @param {string} consequence
  */
 function warning(key, consequence) {
-  return h("p", {}, h("strong", {}, key.name), ` ${consequence}`);
+  // Names repeat across tenants and rotations.
+  const hint = key.hint && h("span", {}, " (", code(key.hint), ")");
+  return h("p", {}, h("strong", {}, key.name), hint, ` ${consequence}`);
 }
 
 /** @param {Key} key */

@@ -71,11 +71,9 @@ function item({ label, note, figure, aside, share, tone }) {
   return h(
     "li",
     {},
-    h("span", { class: "name" }, label),
-    h("strong", {}, figure),
+    h("p", {}, h("span", {}, label), h("strong", {}, figure)),
     h("div", { class: "track", "aria-hidden": "true" }, filled),
-    h("small", { class: "name" }, note),
-    h("small", {}, aside),
+    h("p", {}, h("small", {}, note), h("small", {}, aside)),
   );
 }
 

@@ -2,7 +2,7 @@
 
 import { addressOf } from "./address.js";
 import { keyFinder } from "./all-keys.js";
-import { call, caller, get, listPage, openedTenant, tenantPath } from "./api.js";
+import { call, caller, get, hasCode, listPage, openedTenant, tenantPath } from "./api.js";
 import { loadUsage, periodFilter, traffic } from "./chart.js";
 import { button, card, h, loader, pagedTable, pageHeader, relativeTime } from "./dom.js";
 import { createKey } from "./key-form.js";
@@ -22,6 +22,7 @@ const QUIET = "No requests in this period.";
 
 export function tenantOverview() {
   const { filters, body } = usagePage("/v1/keys/usage", (usage) => [
+    errorsCard(usage),
     card("Busiest keys", null, meterList(busiestKeys(usage), QUIET)),
     card("Keys about to expire", null, expiring()),
     card("Quota used", null, quotas(usage)),
@@ -43,6 +44,7 @@ export function operatorOverview() {
     return [
       card("Busiest tenants", all, meterList(tenants, QUIET)),
       card("Busiest keys", null, meterList(keys, QUIET)),
+      errorsCard(usage),
     ];
   });
   return h(
@@ -55,7 +57,7 @@ export function operatorOverview() {
 }
 
 /**
- * The chart and the causes of errors, and then more cards, all for one period and mode.
+ * The chart and the cards below it, all for one period and mode.
  * @param {string} path
  * @param {(usage: Usage) => Child[]} cards
  */
@@ -67,7 +69,7 @@ function usagePage(path, cards) {
     const usage = await loadUsage(path, period.value, { mode: mode.value });
     return [
       card("Traffic", null, ...traffic(usage)),
-      h("div", { class: "columns" }, errorsCard(usage), ...cards(usage)),
+      h("div", { class: "columns" }, ...cards(usage)),
     ];
   });
   return { filters: [period, mode], body: body.element };
@@ -109,7 +111,13 @@ function quotas(usage) {
   /** @param {import("./meters.js").BusyKey} key */
   async function ownLimits({ key_id, name }) {
     /** @type {Usage} */
-    const { limits = [] } = await get(`/v1/keys/${key_id}/usage`, { period: "hourly" });
+    const { limits = [] } = await get(`/v1/keys/${key_id}/usage`, { period: "hourly" }).catch(
+      (error) => {
+        // Its traffic outlives a deleted key.
+        if (hasCode(error, "not_found")) return {};
+        throw error;
+      },
+    );
     const link = h("a", { href: addressOf(`keys/${key_id}`) }, name);
     return limits.filter((limit) => !limit.class).map((limit) => limitUsed(limit, link));
   }

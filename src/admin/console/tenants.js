@@ -35,7 +35,13 @@ export function tenantsPage() {
     columns: [
       ["Name", nameCell],
       ["Status", statusCell],
-      ["Reseller", (tenant) => (tenant.reseller_id ? code(tenant.reseller_id) : muted("None"))],
+      [
+        "Reseller",
+        (tenant) =>
+          tenant.reseller_id
+            ? h("span", { class: "name" }, code(tenant.reseller_id))
+            : muted("None"),
+      ],
       ["Created", (tenant) => relativeTime(tenant.created_at)],
       ["Actions", (tenant) => actions(tenant, list.reload)],
     ],

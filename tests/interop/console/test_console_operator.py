@@ -79,7 +79,7 @@ def test_a_tenant_is_given_a_monthly_quota(operator, gateway, tenant):
     assert saved["rate_limits"] == {"read": {"max": 5_000_000, "window": "calendar month"}}
     operator.follow("Acme")
     expect(operator.card("Quota used")).to_contain_text("read routes per calendar month")
-    expect(operator.card("Quota used")).to_contain_text(re.compile(r"Stored data.* of .*MiB"))
+    expect(operator.card("Quota used")).to_contain_text(re.compile(r"Stored data.* of 1 GiB"))
 
 
 def test_a_leaked_secret_is_traced_suspended_and_revoked(operator, gateway, tenant):
