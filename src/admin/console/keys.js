@@ -1,7 +1,7 @@
 // The lists of keys: all of them, and the dormant ones.
 
 import { remembered } from "./address.js";
-import { allRoles, listPage } from "./api.js";
+import { allRoles, caller, listPage } from "./api.js";
 import {
   badge,
   button,
@@ -35,16 +35,19 @@ const COLUMNS = [
 
 export function keysPage() {
   const change = () => list.reload();
-  const box = searchBox("Search by name, id or hint", change);
+  const box = searchBox("Search by name, id, hint or scope", change);
   const search = remembered("search", box.element, mayHoldSecret);
   const [status, mode] = [statusFilter(change), modeFilter(change)];
   const types = { "": "Any type", ...KEY_TYPES };
   const type = remembered("type", select(types, { "aria-label": "Type", change }));
+  // The API does not search scopes, so the list is sifted for one here.
+  const scope = () =>
+    [...caller().scopes, "keys:read", "keys:write"].find((name) => name === search.value.trim());
   /** @type {ReturnType<typeof tenantSearch>} */
   let wanted;
   /** @param {string | null} cursor */
   async function load(cursor) {
-    if (!cursor) wanted = tenantSearch(search.value);
+    if (!cursor) wanted = tenantSearch(scope() ? "" : search.value);
     const { q, keep } = await wanted;
     const filters = { q, status: status.value, mode: mode.value, type: type.value };
     const page = await listPage("/v1/keys", cursor, filters);
@@ -53,6 +56,7 @@ export function keysPage() {
   const list = pagedTable({
     columns: COLUMNS,
     load: keyLoader(load),
+    keep: (key) => !scope() || (key.customRole ?? key).scopes.includes(search.value.trim()),
     empty: "No keys match these filters.",
   });
   const create = button("Create key", () => createKey(list.reload), {

@@ -84,6 +84,10 @@ def test_keys_are_filtered_paged_and_searched_beyond_the_first_page(console, gat
     console.main.get_by_label("Mode").select_option("")
     console.main.get_by_role("searchbox").fill("INITIAL")
     console.expect_rows("Initial admin key")
+    console.main.get_by_role("searchbox").fill("search:read")
+    console.expect_rows("Sandbox")
+    console.press("Load more")
+    console.expect_rows("Sandbox", "Initial admin key")
 
 
 def test_editing_changes_what_was_touched_and_nothing_else(console, gateway, tenant):
