@@ -3,7 +3,7 @@
 import { remembered } from "./address.js";
 import { call, hasCode, listPage } from "./api.js";
 import { button, form, h, pagedTable, pageHeader, relativeTime } from "./dom.js";
-import { isDead, pauseButton, revokeKey } from "./key-actions.js";
+import { isDead, pauseButtons, revokeKey } from "./key-actions.js";
 import { keyTitle, modeFilter, statusBadge, statusFilter } from "./key-parts.js";
 import { operatorSearch } from "./key-search.js";
 import { namer } from "./names.js";
@@ -41,7 +41,7 @@ export function keyFinder({ listsAll }) {
     return h(
       "div",
       { class: "actions" },
-      pauseButton(key, change, { look: "small", about }),
+      ...pauseButtons(key, change, { look: "small", about }),
       button("Revoke", () => revokeKey(key, change), { look: "small danger", about }),
     );
   }

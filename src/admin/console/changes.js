@@ -4,10 +4,12 @@ import { exactTime, h } from "./dom.js";
 import { rate, spelledOut } from "./format.js";
 
 /** @import { Child } from "./dom.js" */
-/** @typedef {Record<string, {from: unknown, to: unknown}>} Changes */
+/** @typedef {Record<string, {from: unknown, to: unknown, partial?: boolean}>} Changes */
 /** @typedef {{path: string[], from: unknown, to: unknown}} Change */
 
 const SHOWN_AT_FIRST = 3;
+// What bears on access comes first, and metadata, which can be long, last.
+const ORDER = ["status", "name", "scopes", "role_id", "*", "metadata"];
 const TIMES = /(_at|_until)$/;
 const LABELS = new Map(
   Object.entries({
@@ -25,9 +27,11 @@ const LABELS = new Map(
  */
 export function changeList(changes, named) {
   const lines = Object.entries(changes ?? {})
+    .sort(([one], [other]) => rank(one) - rank(other))
     .flatMap(([name, { from, to }]) => leaves({ path: [name], from, to }))
     .map((change) => h("li", {}, h("small", {}, label(change.path)), ...values(change, named)));
   if (lines.length === 0) return null;
+  const abridged = Object.values(changes ?? {}).some((change) => change.partial);
   const rest = lines.splice(lines.length > SHOWN_AT_FIRST + 1 ? SHOWN_AT_FIRST : lines.length);
   return h(
     "div",
@@ -35,7 +39,13 @@ export function changeList(changes, named) {
     h("ul", {}, ...lines),
     rest.length > 0 &&
       h("details", {}, h("summary", {}, `${rest.length} more`), h("ul", {}, ...rest)),
+    abridged && h("small", {}, "A large value changed, and may be recorded only in part."),
   );
+}
+
+/** @param {string} field */
+function rank(field) {
+  return ORDER.indexOf(ORDER.includes(field) ? field : "*");
 }
 
 /**

@@ -21,15 +21,19 @@ export function isDead(key) {
 }
 
 /**
- * Suspend, or Resume where the caller may.
+ * Suspend and Resume, as far as the caller may. The operator can take over a tenant's suspension.
  * @param {Key} key
  * @param {() => void} done
  * @param {Parameters<typeof button>[2]} [options]
  */
-export function pauseButton(key, done, options) {
-  if (key.status !== "suspended") return button("Suspend", () => suspendKey(key, done), options);
-  const mayResume = key.suspended_by !== "operator" || caller().operator;
-  return mayResume && button("Resume", () => resumeKey(key, done), options);
+export function pauseButtons(key, done, options) {
+  const suspend = () => suspendKey(key, done);
+  if (key.status !== "suspended") return [button("Suspend", suspend, options)];
+  const [isOperator, byTenant] = [caller().operator, key.suspended_by === "tenant"];
+  return [
+    (isOperator || byTenant) && button("Resume", () => resumeKey(key, done), options),
+    isOperator && byTenant && button("Suspend as operator", suspend, options),
+  ];
 }
 
 /**
@@ -43,7 +47,12 @@ function suspendKey(key, done) {
     done();
   }
   const fields = [
-    warning(key, "stops working at once, on every replica, until it is resumed."),
+    warning(
+      key,
+      key.status === "suspended"
+        ? "stays suspended until you resume it."
+        : "stops working at once, on every replica, until it is resumed.",
+    ),
     caller().operator && h("p", {}, "The tenant's admins cannot resume it."),
     signOutWarning(key),
   ];

@@ -23,7 +23,7 @@ import { rate, spelledOut } from "./format.js";
 import {
   assignRole,
   isDead,
-  pauseButton,
+  pauseButtons,
   purgeKey,
   revealKey,
   revokeKey,
@@ -103,7 +103,7 @@ function actions(key, done) {
     key.retrievable && key.status !== "suspended" && button("Reveal", () => revealKey(key, done)),
     button("Edit", () => editKey(key, done)),
     key.status === "active" && button("Rotate", () => rotateKey(key)),
-    pauseButton(key, done),
+    ...pauseButtons(key, done),
     button("Revoke", () => revokeKey(key, done), { look: "danger" }),
   ];
 }

@@ -4,7 +4,8 @@ import { call } from "./api.js";
 
 /** @import { Key } from "./api.js" */
 
-const ID = /^key_[A-Za-z0-9]+$/;
+// Exact, since other products' secrets begin with `key_` too.
+const ID = /^key_[a-z0-9]{20}$/;
 const OURS = /^[a-z]k_(live|test)_/;
 // An imported secret has any shape, so every long run of ASCII may be one.
 const LONG_RUN = /[!#-&(-~]{16,}/g;

@@ -17,7 +17,7 @@ import { counted, per, percent, size, whole } from "./format.js";
  */
 
 /** @typedef {{class: string | null, max: number, window: string, used: number, resets_at: string}} Limit */
-/** @typedef {{tenant_id: string, name: string | null, requests: number, errors: number}} BusyTenant */
+/** @typedef {{tenant_id: string, name: string, requests: number, errors: number}} BusyTenant */
 /** @typedef {BusyTenant & {key_id: string}} BusyKey */
 
 const SHOWN_AT_FIRST = 5;
@@ -119,13 +119,10 @@ export function cause(name) {
  */
 export function busiest(callers, requests, owner) {
   return callers.map((each) => {
-    const [id, path] =
-      "key_id" in each ? [each.key_id, `keys/${each.key_id}`] : [each.tenant_id, "overview"];
+    const path = "key_id" in each ? `keys/${each.key_id}` : "overview";
     const errors = counted(each.errors, "error");
     return {
-      label: each.name
-        ? h("a", { href: addressOf(path, each.tenant_id) }, each.name)
-        : h("span", {}, code(id), muted(" (deleted)")),
+      label: h("a", { href: addressOf(path, each.tenant_id) }, each.name),
       note: owner ? h("span", {}, owner(each.tenant_id), ` · ${errors}`) : errors,
       figure: whole(each.requests),
       aside: `${percent(each.requests, requests)} of requests`,

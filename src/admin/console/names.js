@@ -2,7 +2,7 @@
 
 import { addressOf } from "./address.js";
 import { call, tenantPath } from "./api.js";
-import { code, fill, h } from "./dom.js";
+import { code, fill, h, muted } from "./dom.js";
 
 /**
  * Where each kind of record is read, and where it is shown.
@@ -16,7 +16,7 @@ const PLACES = {
 
 /** Each id is looked up once, and stays an id if its record is gone. */
 export function namer() {
-  /** @type {Map<string, Promise<{name: string} | null>>} */
+  /** @type {Map<string, Promise<{name: string, status?: string} | null>>} */
   const records = new Map();
   /**
    * @param {"key" | "role" | "tenant"} kind
@@ -27,7 +27,12 @@ export function namer() {
     const record = records.get(target) ?? call("GET", target).catch(() => null);
     records.set(target, record);
     const cell = h("span", { class: "name", title: id }, code(id));
-    record.then((found) => found && fill(cell, h("a", { href }, found.name)));
+    record.then((found) => {
+      if (!found) return;
+      // A stopped tenant's keys still call themselves active.
+      const stopped = kind === "tenant" && found.status !== "active" && muted(` (${found.status})`);
+      fill(cell, h("a", { href }, found.name), stopped);
+    });
     return cell;
   };
 }

@@ -2,7 +2,7 @@
 
 import { addressOf } from "./address.js";
 import { keyFinder } from "./all-keys.js";
-import { call, caller, get, hasCode, listPage, openedTenant, tenantPath } from "./api.js";
+import { call, caller, get, listPage, openedTenant, tenantPath } from "./api.js";
 import { loadUsage, periodFilter, traffic } from "./chart.js";
 import { button, card, h, loader, pagedTable, pageHeader, relativeTime } from "./dom.js";
 import { createKey } from "./key-form.js";
@@ -111,19 +111,13 @@ function quotas(usage) {
   /** @param {import("./meters.js").BusyKey} key */
   async function ownLimits({ key_id, name }) {
     /** @type {Usage} */
-    const { limits = [] } = await get(`/v1/keys/${key_id}/usage`, { period: "hourly" }).catch(
-      (error) => {
-        // Its traffic outlives a deleted key.
-        if (hasCode(error, "not_found")) return {};
-        throw error;
-      },
-    );
+    const { limits = [] } = await get(`/v1/keys/${key_id}/usage`, { period: "hourly" });
     const link = h("a", { href: addressOf(`keys/${key_id}`) }, name);
-    return limits.filter((limit) => !limit.class).map((limit) => limitUsed(limit, link));
+    return limits.map((limit) => limitUsed(limit, link));
   }
   return loader(async () => {
     const tenant = caller().operator && openedTenant();
-    const keys = (usage.busiest_keys ?? []).filter((key) => key.name).slice(0, KEYS_WITH_QUOTA);
+    const keys = (usage.busiest_keys ?? []).slice(0, KEYS_WITH_QUOTA);
     const more = await Promise.all([
       ...keys.map(ownLimits),
       tenant ? call("GET", `${tenantPath(tenant.id)}/quotas`).then(storageUsed) : [],

@@ -20,7 +20,7 @@ const COLUMNS = [
       h(
         "div",
         { class: "titled" },
-        h("a", { href: addressOf("overview", tenant_id) }, name ?? tenant_id),
+        h("a", { href: addressOf("overview", tenant_id) }, name),
         code(tenant_id),
       ),
   ],
@@ -43,6 +43,7 @@ export function tenantUsagePage() {
       const filters = { from: month.value, to: day(last), mode: mode.value };
       return listPage("/operator/usage/tenants", cursor, filters);
     },
+    keep: (row) => row.requests > 0,
     empty: "No tenant made a request in this month.",
   });
   return h(

@@ -1,7 +1,7 @@
 """The audit log: what changed, and its filters."""
 
 from playwright.sync_api import expect
-from tab import MARKUP, change, days_on
+from tab import MARKUP, change, days_on, open_key
 
 
 def expect_events(console, *names):
@@ -76,3 +76,17 @@ def test_every_type_of_event_can_be_chosen(console, gateway):
 
     families = {"api_key.*", "role.*", "tenant.*"}
     assert offered - families == set(document["components"]["schemas"]["EventType"]["enum"])
+
+
+def test_a_large_change_is_folded_and_says_that_it_may_be_incomplete(console, gateway, tenant):
+    key = gateway.key(tenant, role="ingest")
+    metadata = {f"note {number}": "x" * 100 for number in range(50)}
+    change(gateway, tenant, "PATCH", f"/v1/keys/{key['id']}", {"metadata": metadata})
+
+    open_key(console, key)
+
+    entry = console.main.get_by_role("row", name="Key updated")
+    expect(entry).to_contain_text("recorded only in part")
+    expect(entry.get_by_role("listitem")).to_have_count(3)
+    entry.locator("summary").click()
+    expect(entry.get_by_role("listitem").nth(10)).to_be_visible()

@@ -1,5 +1,6 @@
 """A tenant's keys and roles."""
 
+import os
 import re
 
 from harness import eventually
@@ -45,6 +46,8 @@ def test_a_key_is_created_used_charted_rotated_and_revoked(console, gateway, ten
 def test_a_pinned_test_admin_makes_keys_within_its_reach(visitor, gateway, tenant):
     reach = {"mode": "test", "workspace_id": "w_1"}
     visitor.sign_in(gateway.key(tenant, name="Sandbox", role="admin", **reach)["secret"])
+    expect(visitor.card("Quota used")).to_contain_text("Neither the tenant")
+    expect(visitor.card("Keys about to expire")).to_contain_text("No key expires")
 
     visitor.press("Create key")
     visitor.answer({"Name": "Narrow", "Type": ["Restricted"], "events:read": True}, "Create key")
@@ -192,7 +195,8 @@ def test_search_reaches_a_key_behind_a_thousand_others(console, gateway, tenant)
 def test_a_secret_pasted_into_the_search_finds_its_key_and_goes_no_further(
     console, gateway, tenant
 ):
-    [imported] = import_keys(gateway, tenant, [{"name": "Imported"}])
+    row = {"name": "Imported", "secret": f"key_{os.urandom(16).hex()}"}
+    [imported] = import_keys(gateway, tenant, [row])
     working, revoked = (gateway.key(tenant, name=name, role="ingest") for name in ["One", "Two"])
     change(gateway, tenant, "DELETE", f"/v1/keys/{revoked['id']}")
 

@@ -56,6 +56,8 @@ def test_a_tenant_is_suspended_and_resumed(operator, gateway, tenant):
     expect(operator.main.locator("tbody tr")).to_contain_text("Suspended")
     assert operator.ingest(secret) == "key_suspended"
 
+    operator.follow("Keys")
+    expect(operator.main.locator("tbody tr").first).to_contain_text("Acme (suspended)")
     operator.follow("Acme")
     expect(operator.main).to_contain_text("This tenant is suspended")
     operator.press("Resume tenant")
@@ -145,3 +147,29 @@ def test_the_operator_sees_what_each_tenant_used(operator, gateway, tenant):
     operator.follow("Overview")
     operator.follow("Busy")
     expect(operator.title).to_have_text("Busy")
+
+
+def test_the_operator_takes_over_a_tenants_suspension(operator, gateway, tenant):
+    key = gateway.key(tenant, name="Paused", role="ingest")
+    target, admin = f"/v1/keys/{key['id']}", tenant["admin_key"]["secret"]
+    gateway.call("admin", "POST", f"{target}/suspend", admin)
+    find(operator, key["id"])
+
+    operator.press("Suspend as operator Paused")
+    operator.answer({}, "Suspend key")
+
+    expect(operator.main.locator(".finder tbody button")).to_have_text(["Resume", "Revoke"])
+    assert gateway.call("admin", "POST", f"{target}/resume", admin).status_code == 403
+
+
+def test_a_deleted_tenant_is_still_billed_for_what_it_used(operator, gateway, tenant):
+    send(gateway, gateway.key(tenant, role="read_only"), 2)
+    wait_for_usage(gateway, 2)
+    change(gateway, tenant, "DELETE", f"/operator/tenants/{tenant['id']}")
+
+    operator.follow("Usage")
+    expect(operator.main.get_by_role("cell")).to_contain_text(["Acme", "2"])
+    operator.follow("Acme")
+
+    expect(operator.main).to_contain_text("This tenant is deleted")
+    expect(operator.main.locator(".stats dd").first).to_have_text("2")
