@@ -1,7 +1,8 @@
 //! Finding a key by the beginnings of the words in its name, or by its hint.
 //!
-//! An index keeps a word as a number made of its first characters, in alphabetical order, so that a
-//! beginning is a range. Numbers are stored: how words are split and numbered is part of the format.
+//! An index keeps each piece of a word, six characters long, as a number in alphabetical order, so
+//! that a beginning is a range. Later pieces tell apart ids that start alike. Numbers are stored:
+//! how words are split and numbered is part of the format.
 
 use std::ops::RangeInclusive;
 
@@ -10,7 +11,7 @@ use super::{Digest, Key};
 /// Digits, letters and the end of the word. Six of these fit in 32 bits.
 const SYMBOLS: u32 = 37;
 const CHARACTERS: usize = 6;
-const MOST_QUERY_WORDS: usize = 8;
+const MOST_QUERY_PIECES: usize = 10;
 
 pub struct Query(Vec<String>);
 
@@ -30,7 +31,7 @@ impl Query {
     /// Every key that matches has a number in each of these. No two overlap.
     pub fn ranges(&self) -> Vec<RangeInclusive<u32>> {
         let mut ranges: Vec<_> =
-            self.0.iter().take(MOST_QUERY_WORDS).map(|start| range(start)).collect();
+            self.0.iter().flat_map(|start| pieces(start)).take(MOST_QUERY_PIECES).collect();
         ranges.sort_by_key(|range| range.end() - range.start());
         let mut kept = Vec::<RangeInclusive<u32>>::new();
         for range in ranges {
@@ -44,7 +45,8 @@ impl Query {
 
 /// The numbers of a key's words, in order, each once.
 pub fn numbers(key: &Key) -> Vec<u32> {
-    let mut numbers: Vec<_> = words_of(key).iter().map(|word| *range(word).start()).collect();
+    let mut numbers: Vec<_> =
+        words_of(key).iter().flat_map(|word| pieces(word)).map(|piece| *piece.start()).collect();
     numbers.sort_unstable();
     numbers.dedup();
     numbers
@@ -85,13 +87,17 @@ fn words(text: &str) -> Vec<String> {
     words
 }
 
-/// The numbers of all words that start so. Other scripts share the letters' symbols.
-fn range(start: &str) -> RangeInclusive<u32> {
+fn pieces(word: &str) -> Vec<RangeInclusive<u32>> {
+    word.chars().collect::<Vec<_>>().chunks(CHARACTERS).map(range).collect()
+}
+
+/// The numbers of all pieces that start so. Other scripts share the letters' symbols.
+fn range(start: &[char]) -> RangeInclusive<u32> {
     let symbol = |c: char| 1 + c.to_digit(36).unwrap_or(u32::from(c) % 36);
     let (mut number, mut width) = (0, SYMBOLS.pow(CHARACTERS as u32));
-    for c in start.chars().take(CHARACTERS) {
+    for c in start {
         width /= SYMBOLS;
-        number += symbol(c) * width;
+        number += symbol(*c) * width;
     }
     number..=number + (width - 1)
 }

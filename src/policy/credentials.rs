@@ -208,11 +208,16 @@ impl KeySources {
         let any_scheme = [Source::Basic, Source::Header(AUTHORIZATION, String::new())];
         let token =
             any_scheme.iter().find_map(|source| source.read_authorization(value.as_bytes()));
-        let (mut came_elsewhere, mut is_key) =
-            (false, token.as_deref().is_some_and(Secret::has_checksum));
+        // Clients double the scheme, join repeated headers, and use a tab.
+        let mut words =
+            value.as_bytes().split(|byte| !byte.is_ascii_alphanumeric() && *byte != b'_');
+        let mut is_key =
+            token.as_deref().is_some_and(Secret::has_checksum) || words.any(Secret::has_checksum);
+        let mut came_elsewhere = false;
         self.each_elsewhere(&head.headers, head.uri.query().unwrap_or(""), |key| {
             came_elsewhere = true;
-            is_key |= token.as_ref() == Some(&key);
+            let mut pieces = value.as_bytes().split(|byte| b" \t,;\"".contains(byte));
+            is_key |= token.as_ref() == Some(&key) || pieces.any(|piece| piece == &*key);
         });
         (!is_key && (came_elsewhere || rule.needs.is_none())).then(|| value.clone())
     }
@@ -245,14 +250,18 @@ fn remove_parameter(head: &mut Parts, name: &str) {
     let is_key = |pair: &str| value_of(name, pair).is_some();
     for header in URL_HEADERS {
         let has_key = |url: &HeaderValue| {
-            String::from_utf8_lossy(url.as_bytes()).split(['?', '&']).any(is_key)
+            String::from_utf8_lossy(url.as_bytes()).split(['?', '&', ';']).any(is_key)
         };
         if head.headers.get_all(header).iter().any(has_key) {
             head.headers.remove(header);
         }
     }
-    let Some(query) = head.uri.query().filter(|query| query.split('&').any(is_key)) else { return };
-    let kept: Vec<_> = query.split('&').filter(|pair| !is_key(pair)).collect();
+    let has_key = |query: &&str| query.split(['&', ';']).any(is_key);
+    let Some(query) = head.uri.query().filter(has_key) else { return };
+    // Some servers also split at `;`.
+    let tidy =
+        |pair: &str| pair.split(';').filter(|part| !is_key(part)).collect::<Vec<_>>().join(";");
+    let kept: Vec<_> = query.split('&').filter(|pair| !is_key(pair)).map(tidy).collect();
     let mark = if kept.is_empty() { "" } else { "?" };
     // It is made of a valid target's parts.
     head.uri = Uri::try_from([head.uri.path(), mark, &kept.join("&")].concat()).unwrap_or_default();

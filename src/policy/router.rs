@@ -1,5 +1,7 @@
 //! The route table, and finding a request's route in it.
 
+use std::borrow::Cow;
+
 use http::header::ALLOW;
 use http::{HeaderValue, Method};
 
@@ -134,10 +136,22 @@ impl Router {
         target: &Target<'_>,
         mut visit: impl FnMut(usize, &Segments<'_>) -> ApiResult<()>,
     ) -> ApiResult<()> {
+        let may_end_in_slash = !path.is_plain || target.path.ends_with('/');
         let mut follow = |reading: &Segments<'_>, exact: Option<usize>| {
             exact.map_or(Ok(()), |index| visit(index, reading))?;
             let folds_case = self.has_capitals
                 || reading.iter().any(|segment| segment.iter().any(u8::is_ascii_uppercase));
+            // Many servers read `/admin/` as `/admin/{*rest}`, so a wider `{*rest}` must not open it.
+            let is_wide =
+                |index: usize| self.routes[index].pattern.parts.last() == Some(&Part::Rest);
+            if may_end_in_slash && reading.len() < extent.segments && exact.is_some_and(is_wide) {
+                let longer: Segments<'_> =
+                    reading.iter().cloned().chain([Cow::default()]).collect();
+                let deeper = self.best(&longer, Leniency { folds_case, ..STRICT }, target);
+                let is_deeper =
+                    |index: &usize| self.routes[*index].pattern.parts.len() == longer.len();
+                deeper.filter(is_deeper).map_or(Ok(()), |index| visit(index, &longer))?;
+            }
             let allows_empty = !path.is_plain && reading.iter().any(|segment| segment.is_empty());
             let both = Leniency { folds_case, allows_empty };
             let each = [Leniency { folds_case, ..STRICT }, Leniency { allows_empty, ..STRICT }];

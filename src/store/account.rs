@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::layout::weight;
+use super::layout::{overhead, weight};
 use super::{Entry, Scan, Store, StoreResult, Walk, index, record};
 use crate::keys::time::HOUR;
 use crate::keys::{KeyType, Mode, Rate, Status, TenantId, Time};
@@ -130,26 +130,27 @@ impl Store {
         let start = self.account(tenant).await?;
         let mut count = Account { found: -start.grown, ..Account::default() };
         let keys = index::keys_among(tenant, None, Mode::ALL, KeyType::ALL, Status::ALL);
+        let of_key = |raw: &str| super::parse(raw).map_or(weight::KEY, |key| overhead(&key));
         let events =
             Mode::ALL.iter().map(|mode| index::events(Some(tenant), None, *mode)).collect();
         let kinds = [
-            (keys, start.revision, record::key as fn(&str) -> String, weight::KEY),
-            (events, start.revision, record::event, weight::EVENT),
-            (vec![index::roles(Some(tenant))], Entry::TOP_SCORE, record::role, weight::ROLE),
+            (keys, start.revision, record::key as fn(&str) -> String, of_key as fn(&str) -> i64),
+            (events, start.revision, record::event, |_| weight::EVENT),
+            (vec![index::roles(Some(tenant))], Entry::TOP_SCORE, record::role, |_| weight::ROLE),
         ];
         for (indexes, last, name, overhead) in kinds {
             let mut walk = Walk::new(Scan::ascending(indexes, 0..=last, BATCH));
             while let Some(entries) = walk.next(self).await? {
                 let names: Vec<_> = entries.iter().map(|entry| name(&entry.member)).collect();
-                let lengths = self.lengths(&names).await?.into_iter().flatten();
-                count.found += lengths.map(|length| overhead + length as i64).sum::<i64>();
+                let sizes = self.measure(&names, |raw| overhead(raw) + raw.len() as i64).await?;
+                count.found += sizes.into_iter().flatten().sum::<i64>();
             }
         }
         let mut walk = Self::expiring();
         while let Some(mut entries) = walk.next(self).await? {
             entries.retain(|entry| record::is_idempotency_of(tenant, &entry.member));
             let names: Vec<_> = entries.iter().map(|entry| entry.member.clone()).collect();
-            for (entry, length) in entries.iter().zip(self.lengths(&names).await?) {
+            for (entry, length) in entries.iter().zip(self.measure(&names, str::len).await?) {
                 length.inspect(|length| count.add_expiring(*length, Time(entry.score)));
             }
         }
@@ -161,12 +162,16 @@ impl Store {
         Walk::new(Scan::ascending(vec![index::EXPIRING.to_owned()], 0..=Entry::TOP_SCORE, BATCH))
     }
 
-    async fn lengths(&self, names: &[String]) -> StoreResult<Vec<Option<usize>>> {
-        let mut lengths = Vec::new();
-        while lengths.len() < names.len() {
-            let records = self.get_few_raw(&names[lengths.len()..]).await?;
-            lengths.extend(records.iter().map(|raw| raw.as_ref().map(String::len)));
+    async fn measure<T>(
+        &self,
+        names: &[String],
+        size: impl Fn(&str) -> T,
+    ) -> StoreResult<Vec<Option<T>>> {
+        let mut sizes = Vec::new();
+        while sizes.len() < names.len() {
+            let records = self.get_few_raw(&names[sizes.len()..]).await?;
+            sizes.extend(records.iter().map(|raw| raw.as_deref().map(&size)));
         }
-        Ok(lengths)
+        Ok(sizes)
     }
 }

@@ -13,7 +13,9 @@ use crate::keys::{
 /// What a record takes in Redis beyond its own text: its name, the records that point to it, and its
 /// entries in indexes. Quotas count the same on either store.
 pub(super) mod weight {
-    pub const KEY: i64 = 1400;
+    pub const KEY: i64 = 1000;
+    /// Each of a key's entries in the indexes for search, of which a long name makes many.
+    pub const FINDING: i64 = 160;
     pub const ROLE: i64 = 500;
     pub const EVENT: i64 = 500;
     pub const EXPIRING: u64 = 400;
@@ -28,6 +30,10 @@ pub(super) fn is_backed_up(name: &str) -> bool {
 
 fn length(value: &impl Serialize) -> i64 {
     serde_json::to_vec(value).map_or(0, |text| text.len() as i64)
+}
+
+pub(super) fn overhead(key: &Key) -> i64 {
+    weight::KEY + weight::FINDING * findings(key).len() as i64
 }
 
 fn partitions(workspace: Option<&WorkspaceId>) -> impl Iterator<Item = Option<&WorkspaceId>> {
@@ -104,7 +110,7 @@ impl Commit {
 
     /// Changes a key or, with `None`, removes it. Either way every replica forgets it.
     pub fn replace_key(&mut self, old: &Key, new: Option<&Key>) {
-        self.growth -= weight::KEY + length(old);
+        self.growth -= overhead(old) + length(old);
         if old.holds_name() {
             self.remove(record::key_name(&old.tenant_id, &old.name));
         }
@@ -137,7 +143,7 @@ impl Commit {
         self.needs_second_format(
             key.suspension.is_some() || key.rate_limit.iter().any(Rate::is_monthly),
         );
-        self.growth += weight::KEY + self.put(record::key(key.id.as_str()), key) as i64;
+        self.growth += overhead(key) + self.put(record::key(key.id.as_str()), key) as i64;
         if key.holds_name() {
             self.put(record::key_name(&key.tenant_id, &key.name), &key.id);
         }

@@ -19,6 +19,15 @@ function possibleSecrets(text) {
   return (tidy(text).match(LONG_RUN) ?? []).filter((run) => !ID.test(run));
 }
 
+/**
+ * Too little to give a secret away. Names that begin alike mostly differ in their last number.
+ * @param {string} run
+ */
+function safePart(run) {
+  const numbered = run.split(/[^A-Za-z0-9]+/).filter((word) => /\d/.test(word));
+  return (numbered.at(-1) ?? run).slice(0, SAFE_START);
+}
+
 /** @param {string} text */
 export const mayHoldSecret = (text) => possibleSecrets(text).length > 0;
 
@@ -42,7 +51,7 @@ export async function tenantSearch(text) {
     return { q: ending, keep: (key) => Boolean(key.hint?.endsWith(ending)) };
   }
   return {
-    q: tidy(text).replace(LONG_RUN, (run) => run.slice(0, SAFE_START)),
+    q: tidy(text).replace(LONG_RUN, safePart),
     keep: (key) => runs.every((run) => key.name.toLowerCase().includes(run.toLowerCase())),
   };
 }

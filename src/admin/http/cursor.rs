@@ -4,7 +4,6 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
 use crate::keys::Digest;
-use crate::store::Entry;
 
 pub fn encode(list: &str, score: u64) -> String {
     let check = Digest::of(format!("{score}/{list}").as_bytes());
@@ -17,5 +16,5 @@ pub fn encode(list: &str, score: u64) -> String {
 pub fn decode(list: &str, cursor: &str) -> Option<u64> {
     let bytes = URL_SAFE_NO_PAD.decode(cursor.strip_prefix("cur_")?).ok()?;
     let score = u64::from_be_bytes(*bytes.first_chunk()?);
-    (score <= Entry::TOP_SCORE && encode(list, score) == cursor).then_some(score)
+    (encode(list, score) == cursor).then_some(score)
 }

@@ -99,7 +99,9 @@ impl<'a> Page<'a> {
             let foreign = || {
                 Code::InvalidCursor.because("`cursor` is not from this list with these filters.")
             };
-            page.pass(cursor::decode(&page.list, &cursor).ok_or_else(foreign)?);
+            let highest = Entry::TOP_SCORE.max(*page.scan.scores.end());
+            let score = cursor::decode(&page.list, &cursor).filter(|score| *score <= highest);
+            page.pass(score.ok_or_else(foreign)?);
         }
         Ok(page)
     }

@@ -70,7 +70,7 @@ pub async fn list_all_keys(call: Call) -> ApiResult<Listing> {
     let filter = format!("{hint:?} {modes:?} {kinds:?} {statuses:?}");
     let hints = ending.map(hint_number).map(|number| index::scores_of(&(number..=number)));
     let scan = Scan {
-        scores: hints.clone().unwrap_or(0..=Entry::TOP_SCORE),
+        scores: hints.clone().unwrap_or(0..=u64::MAX),
         ..Scan::top(index::HINTS.to_owned(), 1)
     };
     let mut page = Page::open(&call, scan.clone(), &filter)?;

@@ -14,6 +14,7 @@ const TENANT_COLUMNS: &[&str] = &["tenant_id", "name", "requests", "errors"];
 const LIMIT_COLUMNS: &[&str] = &["class", "used", "max", "window", "resets_at"];
 
 #[derive(Args)]
+#[group(skip)]
 pub(in crate::cli) struct Usage {
     /// What each row is of
     #[arg(long, value_enum, default_value = "period")]

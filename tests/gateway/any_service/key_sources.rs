@@ -157,3 +157,22 @@ async fn a_websocket_that_offered_only_its_key_is_given_a_subprotocol() {
         assert_eq!((head.subject(), head.values("sec-websocket-protocol")), ("101", vec![chosen]));
     }
 }
+
+#[tokio::test]
+async fn a_key_that_is_sent_clumsily_beside_a_good_one_is_removed_too() {
+    let site = Site::configured(StoreKind::Embedded, SETTINGS).await;
+    let key = &site.owner.secret;
+    let call = |target: &str| site.call("proxy", "GET", target).header("x-api-key", key);
+
+    for clumsy in [
+        call("/login").header("authorization", &format!("Bearer Bearer {key}")),
+        call("/login").header("authorization", &format!("Bearer {key}, Bearer other")),
+        call("/me").header("authorization", &format!("Bearer\t{key}")),
+        call("/me").header("authorization", &format!("Token token=\"{key}\"")),
+        call(&format!("/items?a=1;api_key={key}")),
+        call("/items").header("referer", &format!("https://a.test/?a=1&amp;api_key={key}")),
+    ] {
+        let seen = site.forwarded(clumsy).await;
+        assert!(!format!("{seen:?}").contains(key), "{seen:?}");
+    }
+}

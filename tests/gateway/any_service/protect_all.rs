@@ -60,7 +60,10 @@ async fn own_routes_go_on_top_even_a_catch_all() {
 
     site.forwarded(site.call("proxy", "GET", "/health")).await;
     site.refused(site.proxy(&reader, "GET", "/billing/7"), 403, "insufficient_scope").await;
-    site.refused(site.proxy(&reader, "GET", "/BILLING/7"), 400, "invalid_path").await;
+    for path in ["/BILLING/7", "/billing/", "/Billing/", "/billing%2F", "/billing/;a"] {
+        site.refused(site.verbatim(&reader, path), 400, "invalid_path").await;
+    }
+    site.forwarded(site.proxy(&reader, "GET", "/billings/")).await;
     site.forwarded(site.proxy(&reader, "POST", "/search")).await;
     site.refused(site.proxy(&reader, "PUT", "/search"), 403, "insufficient_scope").await;
 }

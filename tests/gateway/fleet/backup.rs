@@ -303,7 +303,7 @@ async fn damaged_or_newer_file_is_refused_before_anything_is_written() {
         (lines[..lines.len() - 1].join("\n"), "incomplete"),
         ([&lines[..2], &lines[3..]].concat().join("\n"), "incomplete"),
         (whole.replacen(r#""digest""#, "", 1), "keys.jsonl:3"),
-        (whole.replace(r#""keygate_backup":1"#, r#""keygate_backup":2"#), "upgrade keygate"),
+        (whole.replace(r#""keygate_backup":1"#, r#""keygate_backup":3"#), "upgrade keygate"),
         (whole.replacen("imported 0", "imported 7", 1), "checksum"),
         (with_another_digest, "checksum"),
         (String::new(), "not a keygate backup"),

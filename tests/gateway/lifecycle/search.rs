@@ -7,6 +7,7 @@ use crate::harness::{Call, Key, StoreKind, on_both_stores};
 
 on_both_stores!(
     search_reaches_every_key_by_word_hint_or_id,
+    ids_that_start_alike_are_found_on_the_first_page,
     the_operator_finds_a_key_by_secret_id_or_hint_with_no_tenant_named,
     the_operator_pages_through_every_tenants_keys,
     keys_about_to_expire_are_listed_soonest_first,
@@ -71,6 +72,21 @@ async fn search_reaches_every_key_by_word_hint_or_id(store: StoreKind) {
         .await;
     assert_eq!(names(&scene, &pinned, "customer").await, ["Customer of one workspace"]);
     assert_eq!(names(&scene, &pinned, &old.id).await, [""; 0]);
+}
+
+async fn ids_that_start_alike_are_found_on_the_first_page(store: StoreKind) {
+    let scene = Scene::start(store).await;
+    let row = |n| json!({"name": format!("acct-{n:010}"), "role": "read_only", "secret": format!("s-{n}")});
+    for batch in 0..4 {
+        scene.import((800 * batch..800 * (batch + 1)).map(row).collect()).await;
+    }
+
+    let page = scene.as_admin("GET", "/v1/keys?q=acct-0000000005").await.expect(200);
+
+    assert_eq!(
+        (each(&page, "name"), &page["has_more"]),
+        (vec!["acct-0000000005".to_owned()], &json!(false))
+    );
 }
 
 async fn the_operator_finds_a_key_by_secret_id_or_hint_with_no_tenant_named(store: StoreKind) {
@@ -139,4 +155,15 @@ async fn keys_about_to_expire_are_listed_soonest_first(store: StoreKind) {
     let ids = all(|target| scene.as_admin("GET", target), "/v1/keys/expiring?limit=1", "id").await;
 
     assert_eq!(ids, [2, 1, 0].map(|at| keys[at].id.clone()));
+}
+
+#[tokio::test]
+async fn a_tenant_made_after_a_billion_changes_is_in_the_operators_list() {
+    let scene = Scene::start(StoreKind::Redis).await;
+    scene.redis().cli(&["SET", "keygate:{core}:r:revision/*", "1000000000"]);
+    let late = scene.tenant().await.admin;
+
+    let ids = all(|target| scene.operator("GET", target), "/operator/keys?limit=1", "id").await;
+
+    assert_eq!(ids, [late.id, scene.acme.admin.id.clone()]);
 }

@@ -262,3 +262,20 @@ async fn manuals_commands_raise_a_tenants_quota() {
 
     assert!(bash(&script, &variables).await.contains(r#""stored_bytes": 4294967296"#));
 }
+
+#[tokio::test]
+async fn names_of_many_words_take_no_more_of_redis_than_they_are_charged() {
+    let scene = Scene::start(StoreKind::Redis).await;
+    let words = ('a'..='z').map(String::from).collect::<Vec<_>>().join(" ");
+    let create =
+        async |n| scene.reader(json!({"name": format!("{words} {n}"), "workspace_id": "w"})).await;
+    create(0).await;
+    let (charged, taken) = (scene.stored().await, used_memory(scene.redis()));
+
+    for n in 1..200 {
+        create(n).await;
+    }
+
+    let (charged, taken) = (scene.stored().await - charged, used_memory(scene.redis()) - taken);
+    assert!(taken < charged * 3 / 2, "{taken} bytes taken, {charged} charged");
+}
