@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use arc_swap::ArcSwap;
+use futures_util::future::OptionFuture;
 use tokio::runtime::Handle;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::JoinHandle;
@@ -25,6 +26,7 @@ use crate::proxy::{ForwardAuth, Gate, Prober, Proxy, Shared};
 use crate::reload::Reloader;
 use crate::server::{Drain, Handler, Listener, Seat, Worker};
 use crate::store::{Finding, Holder, Lane, Location, Store};
+use crate::telemetry::traces::Tracer;
 use crate::telemetry::{AccessLog, Metrics};
 use crate::usage::{Flusher, Usage};
 use crate::webhooks::Courier;
@@ -128,6 +130,7 @@ impl App {
         let drain = Arc::<Drain>::default();
         let shared = Arc::new(Shared {
             drain: drain.clone(),
+            tracer: Tracer::start(&threads.ops.handle, metrics.clone()),
             cache,
             limiter,
             budgets: budgets.clone(),
@@ -214,7 +217,7 @@ impl App {
         }
         offer_drain(&self.threads.ops.handle, self.ops_address, drain.clone());
         // Outside the drain: probes and scrapes are answered to the end.
-        let ops = Ops { shared: self.shared.clone(), gates };
+        let ops = Ops { shared: self.shared.clone(), gates, config: config.clone() };
         Ok(listeners.ops.serve(
             vec![Seat::only(&self.threads.ops.handle, ops)?],
             config,
@@ -264,7 +267,10 @@ impl App {
         let _ = tokio::join!(
             self.shared.cache.return_lease(&self.holder),
             self.shared.limiter.close(),
-            self.flusher.0
+            self.flusher.0,
+            OptionFuture::from(
+                self.shared.tracer.clone().map(|tracer| tracer.close(&self.threads.ops.handle))
+            ),
         );
         tokio::join!(self.threads.bulk.stop(), self.threads.ops.stop());
         self.shared.access_log.iter().for_each(AccessLog::flush);

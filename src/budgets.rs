@@ -9,7 +9,7 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 
 use crate::cache::KeyCache;
-use crate::config::{Config, KEY_BYTES, Memory};
+use crate::config::{Config, Memory};
 use crate::shares::{Budget, Party};
 use crate::telemetry::Metrics;
 
@@ -143,7 +143,7 @@ impl Budgets {
         loop {
             tokio::time::sleep(WATCH_INTERVAL).await;
             let keys = cached_keys().min(memory.most_keys());
-            let full = memory.traffic() - keys * KEY_BYTES;
+            let full = memory.traffic() - keys * memory.key_bytes;
             allowed = match resident_bytes().is_some_and(|bytes| bytes > memory.limit / 16 * 13) {
                 true => (allowed.min(self.memory.used()) / 4 * 3).max(full / 4),
                 false => allowed + full / 16,

@@ -3,6 +3,7 @@
 
 mod admin;
 mod app;
+mod assertion;
 mod budgets;
 mod cache;
 mod cli;

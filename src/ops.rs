@@ -1,4 +1,4 @@
-//! The ops listener: health, readiness and metrics.
+//! The ops listener: health, readiness, metrics, and the keys that assertions are signed with.
 
 use std::sync::Arc;
 
@@ -8,12 +8,15 @@ use http::{HeaderValue, Request, Response, StatusCode};
 use http_body_util::Full;
 use hyper::body::Incoming;
 
+use crate::config::Live;
+use crate::keys::Time;
 use crate::proxy::{Gate, Shared};
 use crate::server::{Handler, Peer, Tab};
 
 pub struct Ops {
     pub shared: Arc<Shared>,
     pub gates: Vec<Arc<Gate>>,
+    pub config: Live,
 }
 
 impl Handler for Ops {
@@ -25,7 +28,17 @@ impl Handler for Ops {
         _: &Peer,
         _: &Arc<Tab>,
     ) -> Response<Self::Body> {
+        let mut kind = "text/plain; version=0.0.4; charset=utf-8";
         let (status, text) = match request.uri().path() {
+            "/.well-known/jwks.json" => match &self.config.load().signer {
+                Some(signer) => {
+                    kind = "application/json";
+                    (StatusCode::OK, signer.jwks(Time::now()).to_string())
+                }
+                None => {
+                    (StatusCode::NOT_FOUND, "there is no [assertion] in the configuration\n".into())
+                }
+            },
             // Never the store's state: restarting a pod does not bring Redis back.
             "/healthz" => (StatusCode::OK, "ok\n".into()),
             "/readyz" => {
@@ -37,10 +50,7 @@ impl Handler for Ops {
         };
         let mut response = Response::new(Full::from(text));
         *response.status_mut() = status;
-        response.headers_mut().insert(
-            CONTENT_TYPE,
-            HeaderValue::from_static("text/plain; version=0.0.4; charset=utf-8"),
-        );
+        response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(kind));
         response
     }
 }

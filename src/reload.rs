@@ -10,7 +10,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::budgets::Budgets;
 use crate::config::{Config, Live, Mistakes, Sources};
-use crate::keys::Digest;
+use crate::keys::{Digest, Time};
 use crate::proxy::Gate;
 use crate::server::Certificates;
 use crate::telemetry::{Metrics, outcome};
@@ -77,7 +77,12 @@ impl Reloader {
         Ok(config)
     }
 
-    fn install(&self, at_start: &Config, config: Config) {
+    fn install(&self, at_start: &Config, mut config: Config) {
+        if let Some((signer, former)) =
+            config.signer.as_mut().zip(self.config.load().signer.as_ref())
+        {
+            signer.succeed(former, Time::now());
+        }
         let config = Arc::new(config);
         self.budgets.configure(&config);
         self.gates.iter().for_each(|gate| gate.reconfigure(config.clone()));

@@ -10,7 +10,7 @@ const MIB: usize = 1 << 20;
 const FIXED: usize = 36 * MIB;
 const EACH_WORKER: usize = MIB;
 /// What a cached key takes, with its usage, at the peak of a flush.
-pub const KEY_BYTES: usize = 1 << 10;
+const KEY_BYTES: usize = 1 << 10;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Memory {
@@ -19,10 +19,12 @@ pub struct Memory {
     /// What budgets and caches may hand out. The rest is for what they cannot see: freed memory that
     /// the allocator has not reused yet, and copies that last for one step.
     pub usable: usize,
+    /// What a cached key takes. Its assertion takes as much again.
+    pub key_bytes: usize,
 }
 
 impl Memory {
-    pub(super) fn read(limits: &Table<'_>, workers: usize) -> Option<Self> {
+    pub(super) fn read(limits: &Table<'_>, workers: usize, signs: bool) -> Option<Self> {
         let given = limits.get("memory", |value| match text(value) {
             Ok(word) if word.eq_ignore_ascii_case("off") => Ok(None),
             _ => size(64 * MIB..=usize::MAX / 8)(value).map(Some),
@@ -30,7 +32,7 @@ impl Memory {
         // The cgroup also counts the kernel's socket buffers.
         let limit = given.unwrap_or_else(|| cgroup_limit(Path::new("/")).map(|all| all / 8 * 7))?;
         let usable = limit.saturating_sub(FIXED + workers * EACH_WORKER) / 16 * 9;
-        Some(Self { limit, usable: usable.max(16 * MIB) })
+        Some(Self { limit, usable: usable.max(16 * MIB), key_bytes: KEY_BYTES << u8::from(signs) })
     }
 
     /// The admin listener's connections, and admin requests and answers.
@@ -53,7 +55,7 @@ impl Memory {
     }
 
     pub fn most_keys(self) -> usize {
-        self.traffic() / 3 * 2 / KEY_BYTES
+        self.traffic() / 3 * 2 / self.key_bytes
     }
 }
 

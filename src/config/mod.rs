@@ -1,6 +1,7 @@
 //! The file, variables and flags, read into one snapshot that is always valid.
 
 mod access;
+mod assertion;
 mod catalog;
 mod cors;
 mod document;
@@ -33,18 +34,19 @@ use tracing::level_filters::LevelFilter;
 pub use self::cors::Origins;
 use self::document::Document;
 pub use self::listeners::{ForwardedBody, Jwks, JwtOptions, Listen, Listeners};
-pub use self::memory::{KEY_BYTES, Memory};
+pub use self::memory::Memory;
 use self::reader::Table;
 pub use self::routes::{FIBRIC, Policy};
 pub use self::secret_files::{secret_file, secret_variable};
 pub use self::secrets::Secrets;
 pub use self::sources::{Mistakes, Sources};
 pub use self::storage::Storage;
-pub use self::upstreams::{Address, Endpoint, Upstream, Upstreams};
+pub use self::upstreams::{Address, DEFAULT_UPSTREAM, Endpoint, Upstream, Upstreams};
 use self::values::{
     boolean, duration, duration_within, one_of, parsed, positive_duration, size, text, whole,
 };
 pub use self::webhooks::{USED_EVENT, Webhook};
+use crate::assertion::Signer;
 use crate::keys::{Digest, Quotas, parse_range};
 use crate::telemetry::LogFormat;
 
@@ -81,6 +83,7 @@ pub struct Config {
     pub storage: Storage,
     pub upstreams: Upstreams,
     pub policy: Policy,
+    pub signer: Option<Signer>,
     pub limits: Limits,
     /// `None` for no limit.
     pub memory: Option<Memory>,
@@ -184,7 +187,8 @@ impl Config {
             proxy.complain_of(name, "needs proxy.trusted_proxies, to say whose word to take");
         }
         let limits = root.table("limits");
-        let memory = Memory::read(&limits, listeners.workers);
+        let signer = assertion::read(&root.table("assertion"));
+        let memory = Memory::read(&limits, listeners.workers, signer.is_some());
         Self {
             listeners,
             trusted_proxies,
@@ -196,6 +200,7 @@ impl Config {
             storage: Storage::read(&root, memory),
             upstreams,
             policy,
+            signer,
             limits: Limits::read(&limits),
             memory,
             quotas: quotas::read(&root.table("quotas")),

@@ -16,7 +16,7 @@ use crate::keys::{Digest, Mode};
 use crate::policy::Route;
 use crate::telemetry::Throttle;
 
-const DEFAULT: &str = "default";
+pub const DEFAULT_UPSTREAM: &str = "default";
 
 pub struct Upstreams {
     pub all: Vec<Arc<Upstream>>,
@@ -70,11 +70,11 @@ impl Upstreams {
         let table = root.table("upstreams");
         let mut names = table.names();
         // A flag or variable can define it without the file.
-        if !names.contains(&DEFAULT) && table.table(DEFAULT).has("url") {
-            names.push(DEFAULT);
+        if !names.contains(&DEFAULT_UPSTREAM) && table.table(DEFAULT_UPSTREAM).has("url") {
+            names.push(DEFAULT_UPSTREAM);
         }
         let (default, other_files) =
-            (position(&names, DEFAULT).ok(), root.document.files.borrow().len());
+            (position(&names, DEFAULT_UPSTREAM).ok(), root.document.files.borrow().len());
         let mut upstreams =
             Self { all: Vec::new(), default, by_host: Vec::new(), files: Vec::new() };
         for (index, name) in names.iter().enumerate() {

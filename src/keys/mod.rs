@@ -19,7 +19,7 @@ pub use changes::{Changes, Described};
 pub use event::{Event, EventType, EventView};
 pub use ids::{EventId, KeyId, ResellerId, RoleId, TenantId, WorkspaceId, random_text};
 pub use key::{Key, KeyType, Mode, Standing, Status, Suspender, parse_range};
-pub use principal::{Death, Principal};
+pub use principal::{Assertion, Death, Principal};
 pub use rate::{Rate, Window};
 pub use reach::Reach;
 pub use role::Role;

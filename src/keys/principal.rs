@@ -2,9 +2,11 @@
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 
+use arc_swap::ArcSwapOption;
 use bytes::Bytes;
 use http::HeaderValue;
 use ipnet::IpNet;
@@ -40,6 +42,20 @@ pub struct Principal {
     pub workspace_id: Option<HeaderValue>,
     /// Stands for the tenant in maps.
     pub tenant_hash: u128,
+    /// One for each upstream that it has used lately, where assertions are on.
+    pub assertions: ArcSwapOption<Vec<Assertion>>,
+}
+
+/// A signed statement of the key's ids and scopes.
+#[derive(Clone, Debug)]
+pub struct Assertion {
+    /// Stands for the signing key and its settings.
+    pub edition: u128,
+    pub audience: String,
+    /// When it may be sent.
+    pub fresh: Range<Time>,
+    pub token: HeaderValue,
+    pub authorization: Option<HeaderValue>,
 }
 
 #[derive(Debug, Default, PartialEq)]
@@ -97,6 +113,7 @@ impl Principal {
         Self {
             end,
             pause,
+            assertions: ArcSwapOption::empty(),
             digest: key.digest,
             grant,
             extras: (extras != Extras::default()).then(|| Box::new(extras)),
@@ -109,6 +126,11 @@ impl Principal {
             reseller_id: Some(reseller_id).filter(|id| !id.is_empty()),
             workspace_id: Some(workspace_id).filter(|id| !id.is_empty()),
         }
+    }
+
+    /// When time alone ends it.
+    pub fn end(&self) -> Time {
+        self.end.0
     }
 
     pub fn death(&self, now: Time) -> Option<Death> {

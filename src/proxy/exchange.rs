@@ -6,11 +6,12 @@ use std::time::Instant;
 
 use http::header::WWW_AUTHENTICATE;
 use http::request::Parts;
-use http::{HeaderValue, Response, StatusCode, Version};
+use http::{HeaderMap, HeaderValue, Response, StatusCode, Version};
 
 use super::cors;
 use super::gate::{Gate, Generation};
 use super::headers::{FORWARDED_FOR, is_grpc};
+use super::trace::{Beginning, Trace};
 use super::upstream::Reply;
 use crate::error::{ApiError, ApiResult, Code};
 use crate::error_page::doc_url;
@@ -48,6 +49,7 @@ pub(super) struct Exchange<'a> {
     /// When its permits were taken, until it is certain to spend them.
     pub refundable: Option<Time>,
     pub access: Option<Box<Access>>,
+    trace: Trace,
     status: u16,
     outcome: Option<Code>,
 }
@@ -93,9 +95,26 @@ impl<'a> Exchange<'a> {
                     trace_id(&head.headers),
                 ))
             }),
+            trace: Trace::default(),
             status: ABANDONED,
             outcome: None,
         }
+    }
+
+    /// Once it is known whether the request has a working key. Only the first call counts.
+    pub fn begin_trace(&mut self, head: &Parts) {
+        if let Some(sampler) = &self.gate.sampler {
+            let Self { site, client, id, started, .. } = self;
+            let key = self.principal.as_deref();
+            self.trace.begin(
+                sampler,
+                Beginning { head, site, client: *client, id, started: *started, key },
+            );
+        }
+    }
+
+    pub fn propagate_trace(&self, headers: &mut HeaderMap) {
+        self.trace.propagate(headers);
     }
 
     pub fn party(&self) -> Party<'_> {
@@ -187,6 +206,19 @@ impl Drop for Exchange<'_> {
             figures.upstream.observe((ended - decided).as_secs_f64());
         }
         drop(figures);
+        if let Some((mut span, tracer)) =
+            self.trace.take_span().zip(self.gate.shared.tracer.as_ref())
+        {
+            span.route = self.route.map(|index| {
+                self.generation.config.policy.router.routes()[index].pattern.text.clone()
+            });
+            (span.status, span.outcome) = (self.status, self.outcome.map_or("ok", Code::name));
+            span.duration = ended - self.started;
+            if let Some(access) = &mut self.access {
+                access.trace_id = Some(hex::encode(span.context.trace));
+            }
+            tracer.record(*span);
+        }
         if let Some(access) = self.access.take() {
             self.log(access, ended);
         }

@@ -44,6 +44,15 @@ impl Exchange<'_> {
         if wishes.trailers {
             head.headers.insert(TE, HeaderValue::from_static("trailers"));
         }
+        let config = &self.generation.config;
+        headers::vouch(
+            &mut head.headers,
+            config,
+            self.principal.as_deref(),
+            &upstream.spec.name,
+            self.now,
+        )?;
+        self.propagate_trace(&mut head.headers);
         if let Outbound::Stream(_) = body {
             body.end_with(Box::pin(self.death()));
         }
@@ -53,9 +62,7 @@ impl Exchange<'_> {
             .unwrap_or_else(Instant::now);
         let stamp = &|headers: &mut HeaderMap| {
             headers::stamp(headers, self.principal.as_deref(), &self.id);
-            if let Some(id) =
-                self.proxy_id.as_ref().filter(|_| self.generation.config.forwards_request_id)
-            {
+            if let Some(id) = self.proxy_id.as_ref().filter(|_| config.forwards_request_id) {
                 headers.insert(REQUEST_ID, id.clone());
                 headers.insert(headers::OWN_REQUEST_ID, self.id.clone());
             }

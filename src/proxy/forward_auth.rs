@@ -14,7 +14,7 @@ use super::gate::Gate;
 use super::headers::{self, OVERRIDES, STAMPS};
 use super::question::{Bodies, check_no_body_was_left_out, is_body_cut_short, restore_original};
 use super::upstream::Reply;
-use crate::config::ForwardedBody;
+use crate::config::{DEFAULT_UPSTREAM, ForwardedBody};
 use crate::error::{ApiResult, Code};
 use crate::policy::body::too_large;
 use crate::policy::{BodyMode, KeySources, Target, host_name};
@@ -48,6 +48,7 @@ impl Handler for ForwardAuth {
             }
             Err(error) => Err(error),
         };
+        exchange.begin_trace(&head);
         let mut response = exchange.finish(result);
         leave_unread(body, &head, response.headers_mut());
         // nginx discards the body, and turns most statuses into 500.
@@ -80,6 +81,8 @@ impl ForwardAuth {
         let target = Target { method: &head.method, host, path: head.uri.path() };
         let route = exchange.admit(target, head.uri.query().unwrap_or(""), &head.headers).await?;
         tab.belongs_to(exchange.party());
+        let upstream = exchange.upstream(route, host).ok();
+        exchange.begin_trace(head);
         exchange.limit(route).await?;
         if self.body == ForwardedBody::Sent && exchange.inspects(route, body) {
             if is_body_cut_short(&head.headers) {
@@ -100,6 +103,9 @@ impl ForwardAuth {
         if let Some(own) = sources.own_authorization(head, &route.rule) {
             stamps.entry(AUTHORIZATION).or_insert(own);
         }
+        let (config, key) = (&exchange.generation.config, exchange.principal.as_deref());
+        let upstream = upstream.map_or(DEFAULT_UPSTREAM, |pool| &pool.spec.name);
+        headers::vouch(stamps, config, key, upstream, exchange.now)?;
         if let Some(unwanted) = removals(&head.headers, stamps, sources) {
             stamps.insert("x-envoy-auth-headers-to-remove", unwanted);
         }

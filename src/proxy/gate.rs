@@ -20,6 +20,7 @@ use crate::error::Code;
 use crate::limits::{Limiter, Recent};
 use crate::server::{Drain, Peer, Tab};
 use crate::shares::Turns;
+use crate::telemetry::traces::{Sampler, Tracer};
 use crate::telemetry::{Access, AccessLog, Metrics};
 use crate::usage::Recorder;
 
@@ -35,6 +36,7 @@ pub struct Shared {
     pub budgets: Arc<Budgets>,
     pub metrics: Arc<Metrics>,
     pub access_log: Option<AccessLog>,
+    pub tracer: Option<Arc<Tracer>>,
     pub management: Management,
     pub drain: Arc<Drain>,
 }
@@ -71,6 +73,7 @@ pub struct Gate {
     /// For inspecting large bodies, each of which keeps the worker for milliseconds.
     pub(super) inspections: Arc<Turns>,
     pub(super) recorder: Recorder,
+    pub(super) sampler: Option<Sampler>,
     pub(super) figures: Mutex<Figures>,
     runtime: Handle,
 }
@@ -106,6 +109,7 @@ impl Gate {
         let pools = pools(&config, &shared, &runtime);
         let generation = ArcSwap::new(Generation::new(config, pools));
         Arc::new(Self {
+            sampler: shared.tracer.as_deref().map(Tracer::sampler),
             shared,
             generation,
             front: Front::default(),

@@ -9,8 +9,9 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Version};
 use smallvec::SmallVec;
 
+use crate::config::Config;
 use crate::error::{ApiResult, Code};
-use crate::keys::{Mode, Principal};
+use crate::keys::{Mode, Principal, Time};
 use crate::policy::{KeySources, Rule};
 use crate::server::{Peer, address_header};
 use crate::telemetry::REQUEST_ID;
@@ -23,6 +24,7 @@ const RESELLER: HeaderName = HeaderName::from_static("x-keygate-reseller-id");
 const WORKSPACE: HeaderName = HeaderName::from_static("x-keygate-workspace-id");
 const KEY: HeaderName = HeaderName::from_static("x-keygate-key-id");
 const MODE: HeaderName = HeaderName::from_static("x-keygate-mode");
+const ASSERTION: HeaderName = HeaderName::from_static("x-keygate-assertion");
 const SCOPES: HeaderName = HeaderName::from_static("x-keygate-scopes");
 
 /// keygate's id for a request whose `X-Request-Id` is a trusted proxy's.
@@ -216,6 +218,25 @@ pub(super) fn stamp(headers: &mut HeaderMap, principal: Option<&Principal>, id: 
     };
     headers.insert(MODE, mode);
     headers.insert(SCOPES, principal.grant.header.clone());
+}
+
+/// The stamps once more, signed for `upstream`. A client's own `Authorization` that is in
+/// `headers` stays.
+pub(super) fn vouch(
+    headers: &mut HeaderMap,
+    config: &Config,
+    principal: Option<&Principal>,
+    upstream: &str,
+    now: Time,
+) -> ApiResult<()> {
+    if let Some((signer, principal)) = config.signer.as_ref().zip(principal) {
+        let (token, authorization) = signer.vouch(principal, upstream, now)?;
+        headers.insert(ASSERTION, token);
+        if let Some(bearer) = authorization {
+            headers.entry(AUTHORIZATION).or_insert(bearer);
+        }
+    }
+    Ok(())
 }
 
 /// `X-Forwarded-For` holds one address, so it reads the same from either end. The other two

@@ -12,6 +12,7 @@ mod inspect;
 mod location;
 mod ownership;
 mod question;
+mod trace;
 mod tunnel;
 mod upstream;
 
@@ -65,6 +66,7 @@ impl Handler for Proxy {
         let result = unless_cut(pin!(Self::serve(&mut exchange, &mut head, &mut body, tab))).await;
         if result.is_err() {
             tab.belongs_to(exchange.party());
+            exchange.begin_trace(&head);
         }
         let mut response = exchange.finish(result);
         leave_unread(body, &head, response.headers_mut());
@@ -102,6 +104,7 @@ impl Proxy {
         // Authenticates, routes, authorises, and checks the ids in the path and query.
         let route = exchange.admit(target, head.uri.query().unwrap_or(""), &head.headers).await?;
         tab.belongs_to(exchange.party());
+        exchange.begin_trace(head);
         let upstream = exchange.upstream(route, name)?;
         // Before the body is inspected, so that the upstream is told of it what we were told.
         let sources = &exchange.generation.config.policy.key_sources;

@@ -34,6 +34,10 @@ impl Site {
         }
     }
 
+    pub fn is_tls(&self) -> bool {
+        self.is_tls
+    }
+
     pub fn host(&self) -> Option<&str> {
         self.host.as_ref()?.to_str().ok().filter(|host| !host.is_empty())
     }

@@ -9,10 +9,10 @@ use http::HeaderMap;
 use prometheus::IntCounter;
 use serde::Serialize;
 
-use super::LogFormat;
+use super::logs::LogFormat;
+use super::redact::{hide_secrets, shorten};
 
 const QUEUED_LINES: usize = 8192;
-const LONGEST_PATH: usize = 1024;
 
 /// The query is left out, since clients put secrets there.
 #[derive(Serialize)]
@@ -36,13 +36,12 @@ pub struct Access {
 impl Access {
     /// What is known at the start of a request.
     pub fn new(client: IpAddr, method: &str, path: &str, trace_id: Option<String>) -> Self {
-        let short = |text: &str| text[..text.floor_char_boundary(LONGEST_PATH)].to_owned();
         Self {
             time: jiff::Timestamp::now(),
             request_id: String::new(),
             client,
-            method: short(method),
-            path: short(path),
+            method: shorten(method),
+            path: shorten(path),
             route: None,
             status: 0,
             outcome: "",
@@ -116,21 +115,6 @@ fn line(access: &Access, format: LogFormat) -> String {
         _ => json.to_string(),
     };
     hide_secrets(line) + "\n"
-}
-
-/// A client may put its key where an id belongs, as in `DELETE /v1/keys/sk_live_…`.
-fn hide_secrets(mut line: String) -> String {
-    for marker in ["k_live_", "k_test_"] {
-        let mut from = 0;
-        while let Some(at) = line[from..].find(marker) {
-            from += at + marker.len();
-            let length = line[from..].bytes().take_while(u8::is_ascii_alphanumeric).count();
-            if length >= 16 {
-                line.replace_range(from..from + length, "…");
-            }
-        }
-    }
-    line
 }
 
 /// The trace id of a W3C `traceparent` header.

@@ -94,6 +94,7 @@ metrics! {
     config_reloads_total: IntCounterVec, ["outcome"], "Configuration reloads.";
     certificate_reloads_total: IntCounterVec, ["outcome"], "Certificate reloads.";
     access_log_dropped_total: IntCounter, [], "Access-log lines dropped.";
+    spans_total: IntCounterVec, ["outcome"], "Spans that were sent, that failed to be, or that found no room.";
 }
 
 impl Metrics {

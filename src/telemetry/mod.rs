@@ -1,13 +1,16 @@
-//! Metrics and logs.
+//! Metrics, logs and traces.
 
 mod access;
 mod logs;
 mod metrics;
+mod redact;
 mod request_id;
 mod throttle;
+pub mod traces;
 
 pub use access::{Access, AccessLog, trace_id};
 pub use logs::{LogFormat, init_logs};
 pub use metrics::{Metrics, outcome};
+pub use redact::shorten;
 pub use request_id::{REQUEST_ID, foreign_request_id, request_id};
 pub use throttle::Throttle;

@@ -110,7 +110,8 @@ def test_a_block_that_no_test_runs_fails_its_page(tmp_path):
 def identity(tmp_path_factory):
     """A certificate and its key in one PEM text, which so serves as either."""
     file = tmp_path_factory.mktemp("identity") / "key"
-    command = ["openssl", "req", "-x509", "-nodes", "-subj", "/CN=manual", "-newkey", "ed25519"]
+    command = ["openssl", "req", "-x509", "-nodes", "-subj", "/CN=manual", "-newkey", "ec"]
+    command += ["-pkeyopt", "ec_paramgen_curve:P-256"]
     certificate = subprocess.check_output([*command, "-keyout", file], text=True)
     return certificate + file.read_text()
 
