@@ -88,6 +88,11 @@ def test_command_line_page_runs_from_top_to_bottom(tmp_path, upstream):
 
         reader.type("keys self")
 
+        reader.type("tenants usage")
+
+        assert "would be revoked" in reader.type("revoke-leaked")
+        assert reader.status("GET", "/", bearer(reader.variable("secret"))) == 401
+
         reader.type("roles update")
         assert reader.status("POST", "/", bearer(reader.variable("desk"))) == 200
 
