@@ -1,9 +1,10 @@
 """The chart as Helm renders it, for the tests that run its pods."""
 
 import base64
+import json
 import shutil
+import subprocess
 
-import helm_python as helm
 import requests
 import yaml
 from harness import OPERATOR_TOKEN, PATIENCE, ROOT
@@ -19,13 +20,30 @@ CREDENTIALS = {
 }
 
 
+class HelmError(Exception):
+    pass
+
+
+def helm(*arguments, values=None):
+    """What the command prints."""
+    command = ["helm", *arguments, *([] if values is None else ["--values", "-"])]
+    result = subprocess.run(
+        command,
+        input=json.dumps(values),
+        capture_output=True,
+        text=True,
+        timeout=PATIENCE,
+        check=False,
+    )
+    if result.returncode != 0:
+        raise HelmError(result.stdout + result.stderr)
+    return result.stdout
+
+
 class Release:
     def __init__(self, values, chart=CHART, name="keygate"):
-        with helm.Chart.load(chart) as loaded:
-            loaded.validate_schema(values)
-            files = loaded.render(values, name=name, namespace="shop")
-        texts = [text for path, text in files.items() if path.endswith(".yaml")]
-        self.objects = [found for text in texts for found in yaml.safe_load_all(text) if found]
+        text = helm("template", name, chart, "--namespace", "shop", values=values)
+        self.objects = [found for found in yaml.safe_load_all(text) if found]
 
     def all(self, *kinds):
         return [found for found in self.objects if found["kind"] in kinds]
@@ -90,5 +108,5 @@ def first_key(release, service="keygate-admin", token=OPERATOR_TOKEN, **options)
 def example_chart(folder):
     """The sidecar example after `helm dependency update`, which writes into its folder."""
     chart = shutil.copytree(CHART, folder / "helm") / "examples/sidecar"
-    helm.dependency_update(chart)
+    helm("dependency", "update", "--skip-refresh", chart)
     return chart

@@ -6,7 +6,6 @@ import socket
 import subprocess
 import tomllib
 
-import helm_python as helm
 import kubernetes_validate
 import pytest
 import yaml
@@ -14,12 +13,14 @@ from chart import (
     CHART,
     CREDENTIALS,
     POD_IP,
+    HelmError,
     Release,
     call,
     container_ports,
     containers,
     example_chart,
     first_key,
+    helm,
     template,
 )
 from harness import (
@@ -192,11 +193,9 @@ def certificate(tmp_path):
 def test_strict_lint_passes(variant):
     values, chart = variant
 
-    report = helm.lint(chart, values, strict=True, kube_version="v1.29.0")
+    report = helm("lint", chart, "--strict", "--kube-version", "v1.29.0", values=values)
 
-    assert report["total_charts_linted"] == 1
-    assert not report["errors"]
-    assert [message for message in report["messages"] if message["severity"] > 1] == []
+    assert "1 chart(s) linted, 0 chart(s) failed" in report
 
 
 @pytest.mark.parametrize("version", ["1.29", kubernetes_validate.utils.latest_version()])
@@ -473,7 +472,7 @@ def test_sidecar_without_admin_is_ready_and_holds_only_the_stores_secret(node, e
     ],
 )
 def test_values_that_would_misbehave_are_refused_with_the_reason(values, reason):
-    with pytest.raises(helm.HelmError, match=reason):
+    with pytest.raises(HelmError, match=reason):
         Release(MINIMAL | values)
 
 
@@ -488,7 +487,7 @@ def test_manuals_values_are_accepted():
 
 
 def test_sidecar_template_is_refused_in_gateway_mode(example):
-    with pytest.raises(helm.HelmError, match="needs mode: sidecar"):
+    with pytest.raises(HelmError, match="needs mode: sidecar"):
         Release({"keygate": SIDECAR | {"mode": "gateway"}}, example)
 
 
@@ -528,7 +527,10 @@ def test_monitors_lead_to_the_ops_port(example):
 
 
 def test_packaged_chart_carries_the_alert_and_dashboard_files(tmp_path):
-    release = Release(MINIMAL | EVERYTHING, helm.package(CHART, destination=tmp_path))
+    helm("package", CHART, "--destination", tmp_path)
+    (package,) = tmp_path.glob("*.tgz")
+
+    release = Release(MINIMAL | EVERYTHING, package)
 
     alerts = yaml.safe_load((CHART / "monitoring/alerts.yaml").read_text())
     dashboard = (CHART / "monitoring/dashboard.json").read_text()
