@@ -78,7 +78,7 @@ def test_the_manuals_service_code_takes_the_tenant_from_it(signing, upstream):
     code = block("python").replace("http://keygate:8082", gateway.url("ops"))
     service = {}
 
-    exec(code.replace("https://api.example.com", ISSUER), service)
+    exec(code.replace("https://api.example.com", ISSUER), service)  # noqa: S102
 
     assert service["tenant_of"](headers) == "acme"
 

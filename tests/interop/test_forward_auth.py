@@ -13,6 +13,7 @@ import yaml
 from chart import Release
 from harness import PATIENCE, Process, eventually, free_port
 from proxies import PROXIES, RECIPES, SERVICE, Bench
+from test_assertions import ISSUER, make_key, verify
 from websockets.sync.client import connect
 from websockets.sync.server import serve
 
@@ -178,6 +179,35 @@ def test_client_can_neither_forge_nor_suppress_a_stamp(site, upstream):
     assert [name for name, _ in stamps(honest)] == ["key-id", "mode", "scopes", "tenant-id"]
     assert stamps(forged) == stamps(suppressed) == stamps(honest)
     assert "forged" not in str(forged.headers)
+
+
+@pytest.mark.parametrize("as_bearer", [False, True])
+def test_upstream_gets_keygates_assertion_and_never_a_forged_one(
+    start_site, upstream, tmp_path, as_bearer
+):
+    site = start_site(
+        settings=f"""
+        assertion.key = "{make_key(tmp_path)}"
+        assertion.issuer = "{ISSUER}"
+        assertion.authorization = {json.dumps(as_bearer)}
+        """
+    )
+    key = site.key()
+    forged = {"X-Keygate-Assertion": "forged", "X.Keygate.Assertion": "forged"}
+
+    for headers in [{}, forged, {"Connection": "X-Keygate-Assertion"}]:
+        assert site.call("GET", "/orders/1", key, headers).status == 200
+    assert site.call("GET", "/status", None, forged).status == 200
+
+    *keyed, public = upstream.seen
+    assert len(keyed) == 3
+    for seen in keyed:
+        (token,) = seen.headers.get_all("X-Keygate-Assertion")
+        claims = verify(site.gateway, token)
+        assert (claims["sub"], claims["tenant_id"]) == (key["id"], site.tenant["id"])
+        assert seen.headers.get_all("Authorization") == ([f"Bearer {token}"] if as_bearer else None)
+    assert stamps(public) == []
+    assert "forged" not in "".join(str(seen.headers) for seen in upstream.seen)
 
 
 def test_stamp_spelled_with_underscores_never_arrives(site, upstream, proxy):
