@@ -136,7 +136,11 @@ impl App {
             budgets: budgets.clone(),
             access_log: (config.log.access)
                 .then(|| {
-                    AccessLog::start(config.log.format, metrics.access_log_dropped_total.clone())
+                    AccessLog::start(
+                        config.log.format,
+                        config.listeners.workers,
+                        metrics.access_log_dropped_total.clone(),
+                    )
                 })
                 .transpose()?,
             metrics: metrics.clone(),
@@ -234,7 +238,7 @@ impl App {
     ) -> Vec<Seat<H>> {
         let seat = |(number, (worker, gate)): (usize, (&Worker, &Arc<Gate>))| Seat {
             runtime: worker.handle.clone(),
-            handler: Arc::new(handler(gate.clone())),
+            handler: handler(gate.clone()),
             load: self.shared.metrics.worker_connections.with_label_values(&[number.to_string()]),
         };
         self.workers.iter().zip(gates).enumerate().map(seat).collect()

@@ -9,6 +9,8 @@ use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 use serde::Serialize;
 use utoipa::ToSchema;
 
+const USUAL_ENVELOPE: usize = 320;
+
 macro_rules! codes {
     ($($variant:ident $name:literal $status:ident,)+) => {
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -148,23 +150,28 @@ impl ApiError {
             r#type: code.kind(),
             code: code.name(),
             message: &message,
-            doc_url: format!("{doc_url}#{}", code.name()),
+            doc_url: [doc_url, "#", code.name()].concat(),
             request_id,
         };
-        let envelope = serde_json::to_string(&ErrorEnvelope { error }).unwrap_or_default();
+        let mut envelope = Vec::with_capacity(USUAL_ENVELOPE);
+        let _ = serde_json::to_writer(&mut envelope, &ErrorEnvelope { error });
 
-        headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+        headers.insert(CONTENT_TYPE, const { HeaderValue::from_static("application/json") });
         if code.status() == StatusCode::UNAUTHORIZED {
             let challenge = match code {
-                Code::Unauthenticated | Code::OtpRequired => r#"Bearer realm="api""#,
-                _ => r#"Bearer realm="api", error="invalid_token""#,
+                Code::Unauthenticated | Code::OtpRequired => {
+                    const { HeaderValue::from_static(r#"Bearer realm="api""#) }
+                }
+                _ => {
+                    const { HeaderValue::from_static(r#"Bearer realm="api", error="invalid_token""#) }
+                }
             };
-            headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static(challenge));
+            headers.insert(WWW_AUTHENTICATE, challenge);
         }
         if code.status() == StatusCode::SERVICE_UNAVAILABLE {
             headers.insert(RETRY_AFTER, HeaderValue::from_static("1"));
         }
-        let mut response = Response::new(Bytes::from(escape_to_ascii(&envelope)));
+        let mut response = Response::new(Bytes::from(escape_to_ascii(envelope)));
         *response.status_mut() = code.status();
         *response.headers_mut() = headers;
         response
@@ -187,13 +194,16 @@ impl ApiError {
     }
 }
 
-fn escape_to_ascii(json: &str) -> String {
+fn escape_to_ascii(json: Vec<u8>) -> Vec<u8> {
+    if json.iter().copied().max() < Some(0x7f) {
+        return json;
+    }
     let mut ascii = String::with_capacity(json.len());
-    for unit in json.encode_utf16() {
+    for unit in String::from_utf8_lossy(&json).encode_utf16() {
         match u8::try_from(unit) {
             Ok(byte @ ..0x7f) => ascii.push(byte.into()),
             _ => drop(write!(ascii, "\\u{unit:04x}")),
         }
     }
-    ascii
+    ascii.into_bytes()
 }

@@ -25,6 +25,7 @@ mod shares;
 mod store;
 mod telemetry;
 mod text;
+mod tune;
 mod usage;
 mod webhooks;
 

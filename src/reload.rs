@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tokio::signal::unix::Signal;
 use tokio::task::spawn_blocking;
@@ -19,6 +19,8 @@ use crate::telemetry::{Metrics, outcome};
 const INTERVAL: Duration = Duration::from_millis(500);
 /// A file that is still being written can be a valid configuration, with routes missing.
 const SETTLING: Duration = Duration::from_millis(150);
+/// A configuration that failed may name a file that comes later, as a Secret does after a ConfigMap.
+const RETRY: Duration = Duration::from_secs(2);
 
 type Contents = Vec<(PathBuf, Option<Digest>)>;
 
@@ -35,12 +37,14 @@ impl Reloader {
     pub async fn run(self, mut hangups: Signal) {
         let at_start = self.config.load_full();
         let mut seen = as_loaded(&at_start);
+        let mut failure: Option<(Vec<String>, Instant)> = None;
         loop {
             let is_asked = timeout(INTERVAL, hangups.recv()).await.is_ok();
             self.refresh_certificates().await;
             let now = contents(seen.clone()).await;
+            let is_retry = !is_asked && now == seen;
             if !is_asked {
-                if now == seen {
+                if is_retry && failure.as_ref().is_none_or(|(_, at)| at.elapsed() < RETRY) {
                     continue;
                 }
                 sleep(SETTLING).await;
@@ -49,6 +53,12 @@ impl Reloader {
                 }
             }
             let loaded = self.load().await;
+            let faults = loaded.as_ref().err().map(|mistakes| mistakes.0.clone());
+            let is_repeat = is_retry && failure.map(|(faults, _)| faults) == faults;
+            failure = faults.map(|faults| (faults, Instant::now()));
+            if is_repeat {
+                continue;
+            }
             self.metrics.config_reloads_total.with_label_values(&[outcome(&loaded)]).inc();
             seen = loaded.as_ref().map_or(now, as_loaded);
             match loaded {

@@ -1,6 +1,7 @@
 //! Text as people save it, and as it may be shown back to them.
 
 use std::borrow::Cow;
+use std::path::Path;
 
 use encoding_rs::{Encoding, UTF_8};
 
@@ -34,6 +35,20 @@ pub fn quote(word: &str) -> String {
     format!("`{}`", word.escape_debug())
 }
 
+/// An error names the path, unless that looks like the key or certificate itself.
+pub fn read_file(path: &Path) -> Result<Vec<u8>, String> {
+    std::fs::read(path).map_err(|error| {
+        let shown = path.to_string_lossy();
+        let is_base64 = |c: &char| c.is_ascii_alphanumeric() || "+/".contains(*c);
+        let is_encoded =
+            shown.ends_with('=') || shown.chars().rev().take_while(is_base64).count() > 120;
+        match is_encoded || shown.contains("-----") || shown.contains('\n') {
+            true => "expected a file's path, not its contents".to_owned(),
+            false => format!("cannot read {shown}: {error}"),
+        }
+    })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -48,6 +63,19 @@ mod tests {
     #[test]
     fn a_code_page_is_refused_with_its_line() {
         assert_eq!(decode(b"one\ncaf\xE9").unwrap_err().line, 2);
+    }
+
+    #[test]
+    fn a_key_that_is_given_in_place_of_its_path_is_not_repeated() {
+        let body = "MIGHAgEAMBMGByqGSM49AgEGCCqGSM49AwEHBG0wawIBAQQg/+0123456789";
+        for given in [
+            format!("-----BEGIN PRIVATE KEY-----\n{body}"),
+            body.repeat(3),
+            format!("/etc/{body}="),
+        ] {
+            assert!(!read_file(given.as_ref()).unwrap_err().contains("MIGH"));
+        }
+        assert!(read_file("no/such.pem".as_ref()).unwrap_err().contains("no/such.pem"));
     }
 
     #[test]

@@ -10,6 +10,29 @@ PATH = "/v1/events/evt_1"
 PROBE_PATH = "/v1/events/probe"
 # And here at a byte a second.
 SLOW_PATH = "/v1/events/slow"
+# And at these, with so many bytes.
+SIZED = {"/v1/events/2k": 2**11, "/v1/events/64k": 2**16, "/v1/events/1m": 2**20}
+SDK_REQUEST_HEADERS = {
+    "Accept": "application/json",
+    "Accept-Encoding": "gzip, deflate, br",
+    "Accept-Language": "en-US,en;q=0.9",
+    "User-Agent": "fibric-python/2.14.0 (CPython 3.12.4; Linux x86_64)",
+    "X-Client-Lang": "python",
+    "X-Client-Package-Version": "2.14.0",
+    "X-Client-OS": "Linux",
+    "X-Client-Arch": "x64",
+    "X-Client-Runtime": "CPython",
+    "X-Client-Runtime-Version": "3.12.4",
+    "X-Client-Retry-Count": "0",
+    "Traceparent": "00-4bf92f3577b34da6a3ce929d0e0e4736-00f067aa0ba902b7-01",
+}
+SDK_ANSWER_HEADERS = {
+    "Cache-Control": "private, no-store",
+    "Vary": "Accept-Encoding",
+    "Strict-Transport-Security": "max-age=31536000; includeSubDomains",
+    "X-Content-Type-Options": "nosniff",
+    "X-Api-Version": "2026-01-15",
+}
 
 RESELLER, WORKSPACE = "r_bench", "ws_bench"
 SCOPES = ["events:read", "events:write"]

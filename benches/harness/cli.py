@@ -16,6 +16,7 @@ from .lab import CORES, LOAD_CORE, Options, open_lab
 from .peers import PEERS
 from .process import Failure, say
 from .workloads import PROFILED, WORKLOADS
+from .workloads.traffic import CASES
 
 
 def main() -> int:
@@ -41,7 +42,7 @@ def prepare(arguments: argparse.Namespace) -> Options:
     os.sched_setaffinity(0, LOAD_CORE)
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-    chosen = ("rounds", "seconds", "peers", "rate", "shrink", "profile")
+    chosen = ("against", "cases", "rounds", "seconds", "peers", "rate", "shrink", "profile")
     return Options(binary, **{name: getattr(arguments, name) for name in chosen})
 
 
@@ -80,9 +81,11 @@ def parse() -> argparse.Namespace:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
-    add("workloads", nargs="*", default=["get"], metavar="WORKLOAD", help="or `all`; default: get")
+    add("workloads", nargs="*", default=["traffic"], metavar="WORKLOAD", help="or `all`")
     add("--binary", type=Path, metavar="PATH", help="use this keygate; default: build the release")
-    add("--rounds", type=positive, metavar="N", help="default: 3, or 5 where turns are short")
+    add("--against", type=Path, metavar="PATH", help="also measure this other build of keygate")
+    add("--cases", type=lambda text: text.split(","), help="some of those of `traffic`")
+    add("--rounds", type=positive, metavar="N", help="default: 3, or more where turns are short")
     add("--seconds", type=positive, metavar="N", help="the length of every turn, and of the soak")
     add("--peers", type=lambda text: text.split(","), help=f"some of {','.join(PEERS)}")
     add("--rate", type=positive, default=10_000, metavar="N", help="requests/s for `latency`")
@@ -93,8 +96,9 @@ def parse() -> argparse.Namespace:
 
     if arguments.workloads == ["all"]:
         arguments.workloads = list(WORKLOADS)
-    for given, known in ((arguments.workloads, WORKLOADS), (arguments.peers or [], PEERS)):
-        for name in set(given).difference(known):
+    lists = (arguments.workloads, WORKLOADS), (arguments.peers, PEERS), (arguments.cases, CASES)
+    for given, known in lists:
+        for name in set(given or []).difference(known):
             parser.error(f"`{name}` is not one of {', '.join(known)}")
     if arguments.profile and (
         len(arguments.workloads) > 1 or arguments.workloads[0] not in PROFILED

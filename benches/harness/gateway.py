@@ -5,6 +5,7 @@ import secrets
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from pathlib import Path
 from typing import Any
 
 from . import tls
@@ -31,12 +32,13 @@ class Gateway(Proxy):
         workers: int = 1,
         cores: set[int] = PROXY_CORE,
         env: dict[str, str] | None = None,
+        binary: Path | None = None,
     ) -> None:
         settings = {"KEYGATE_OPERATOR_TOKEN": OPERATOR_TOKEN, "KEYGATE_LOG_FORMAT": "json"}
         if secure:
             pem = str(tls.identity(lab))
             settings |= {"KEYGATE_PROXY_TLS_CERT": pem, "KEYGATE_PROXY_TLS_KEY": pem}
-        command = [lab.options.binary, "serve"]
+        command = [binary or lab.options.binary, "serve"]
         command += ["--store", store, "--upstream", f"http://127.0.0.1:{upstream}"]
         command += ["--workers", str(workers), "--listen", "0"]
         command += ["--admin-listen", "0", "--ops-listen", "0"]

@@ -20,6 +20,9 @@ class Options:
     """`None` leaves the choice to the workload."""
 
     binary: Path
+    # Another build, to compare with.
+    against: Path | None
+    cases: list[str] | None
     rounds: int | None
     seconds: int | None
     peers: list[str] | None
@@ -38,9 +41,6 @@ class Lab:
 
     def seconds(self, default: int) -> int:
         return self.options.seconds or default
-
-    def peers(self, default: Sequence[str]) -> Sequence[str]:
-        return self.options.peers or default
 
     def count(self, full: int, least: int = 1) -> int:
         return max(full // self.options.shrink, least)

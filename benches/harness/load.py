@@ -2,7 +2,7 @@
 
 import json
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from . import tls
@@ -42,6 +42,7 @@ class Wrk:
     statuses: str = "200"
     connections: int = CONNECTIONS
     path: str = PATH
+    headers: dict[str, str] = field(default_factory=dict)
 
     def run(self, seconds: int) -> Outcome:
         return self.finish(self.start(seconds))
@@ -57,6 +58,7 @@ class Wrk:
     def start(self, seconds: int, quota: int = 0) -> Process:
         path = "/v1/events" if self.body else self.path
         command: list[object] = ["wrk", "-t1", f"-c{self.connections}", f"-d{seconds}"]
+        command += [f"-H{name}: {value}" for name, value in self.headers.items()]
         command += ["--timeout", "10s", "-s", SCRIPT, self.proxy.url(path), "--"]
         command += [self.keys.prefix, self.keys.count, quota, self.statuses]
         command += [self.body] if self.body else []
@@ -73,6 +75,12 @@ def http2(lab: Lab, proxy: Proxy, keys: Keys, seconds: int) -> Outcome:
     """Eight connections of eight streams. h2load sends one key, so each is a process."""
     flags = ["--npn-list=h2", f"--tls13-ciphers={tls.CIPHER}", "-c1", "-m8", f"-D{seconds}"]
     return h2load(lab, proxy, [keys.secret(n % keys.count) for n in range(8)], flags)
+
+
+def handshakes(lab: Lab, proxy: Proxy, keys: Keys, seconds: int) -> Outcome:
+    """A request on each connection. wrk would resume its TLS sessions; h2load does not."""
+    flags = ["--h1", f"--tls13-ciphers={tls.CIPHER}", "-c16", f"-D{seconds}"]
+    return h2load(lab, proxy, [keys.secret(0)], [*flags, "-H", "Connection: close"])
 
 
 def fixed_rate(lab: Lab, proxy: Proxy, keys: Keys, seconds: int) -> Outcome:

@@ -9,6 +9,7 @@ from .lab import Lab
 from .load import Outcome
 from .process import Failure, Process, say
 
+TOTAL = "system calls/request"
 ALL_CALLS = "raw_syscalls:sys_enter"
 KINDS = {"reads": ["read", "readv", "recvfrom"], "writes": ["write", "writev", "sendto", "sendmsg"]}
 
@@ -19,7 +20,7 @@ def system_calls(lab: Lab, process: Process, load: Callable[[], Outcome]) -> dic
     ).returncode:
         say("  system calls are not counted: perf needs root to read tracepoints")
         return {}
-    events = {"system calls/request": [ALL_CALLS]} | {
+    events = {TOTAL: [ALL_CALLS]} | {
         f"of which {kind}": [f"syscalls:sys_enter_{call}" for call in calls]
         for kind, calls in KINDS.items()
     }

@@ -3,9 +3,11 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from statistics import median
+from operator import truediv
+from statistics import median, quantiles
 
 MIB = 2**20
+QUARTILES_FROM = 7
 CPU, USER, SYSTEM = "CPU µs/request", "user µs/request", "system µs/request"
 
 
@@ -42,11 +44,17 @@ class Table:
             return ""
         middle = median(samples)
         text = number(middle)
-        if middle and max(samples) > min(samples):
+        if len(samples) >= QUARTILES_FROM and max(samples) > min(samples):
+            low, _, high = quantiles(samples)
+            text += f" [{number(low)}, {number(high)}]"
+        elif middle and max(samples) > min(samples):
             text += f" ±{(max(samples) - min(samples)) / 2 / abs(middle):.0%}"
         base = self.samples.get(self.baseline or "", {}).get(figure)
         if base and median(base) > 0 and column != self.baseline:
-            text += f" ({middle / median(base):.2f}×)"
+            # Within a round the machine's speed is much the same.
+            are_paired = len(base) == len(samples) and all(base)
+            ratio = median(map(truediv, samples, base)) if are_paired else middle / median(base)
+            text += f" ({ratio:.2f}×)"
         return text
 
 

@@ -1,5 +1,7 @@
 //! P-256 keys, from PEM and as JWKs.
 
+use std::borrow::Cow;
+
 use aws_lc_rs::rand::SystemRandom;
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, KeyPair, Signature};
 use base64::Engine;
@@ -31,8 +33,7 @@ pub struct PublicKey {
 
 impl SigningKey {
     pub fn from_pem(pem: &[u8]) -> Result<Self, &'static str> {
-        let der = PrivateKeyDer::from_pem_slice(decode(pem).unwrap_or_default().as_bytes())
-            .map_err(|_| EXPECTED)?;
+        let der = PrivateKeyDer::from_pem_slice(one_key(pem)?.as_bytes()).map_err(|_| EXPECTED)?;
         let pair =
             EcdsaKeyPair::from_private_key_der(&ECDSA_P256_SHA256_FIXED_SIGNING, der.secret_der())
                 .map_err(|_| EXPECTED)?;
@@ -47,7 +48,7 @@ impl SigningKey {
 impl PublicKey {
     /// From a public key, or from a private one.
     pub fn from_pem(pem: &[u8]) -> Result<Self, &'static str> {
-        match SubjectPublicKeyInfoDer::from_pem_slice(decode(pem).unwrap_or_default().as_bytes()) {
+        match SubjectPublicKeyInfoDer::from_pem_slice(one_key(pem)?.as_bytes()) {
             Ok(info) => Self::from_point(info.strip_prefix(PUBLIC_KEY_INFO).ok_or(EXPECTED)?),
             Err(_) => Ok(SigningKey::from_pem(pem)?.public),
         }
@@ -65,5 +66,18 @@ impl PublicKey {
 
     pub(super) fn jwk(&self) -> Value {
         json!({"kty": "EC", "crv": "P-256", "use": "sig", "alg": "ES256", "kid": self.id, "x": self.x, "y": self.y})
+    }
+}
+
+/// A second key would go unpublished. A private key may be followed by its own public one.
+fn one_key(pem: &[u8]) -> Result<Cow<'_, str>, &'static str> {
+    let text = decode(pem).unwrap_or_default();
+    // Each has a line that begins it, and one that ends it.
+    match ["PRIVATE KEY-----", "PUBLIC KEY-----"]
+        .iter()
+        .any(|label| text.matches(label).count() > 2)
+    {
+        true => Err("has several keys; give each a file of its own"),
+        false => Ok(text),
     }
 }

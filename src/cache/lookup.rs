@@ -8,18 +8,17 @@
 //! taking turns, and is where a stranger's token never gets.
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use tokio::sync::SetOnce;
 use tokio::time::timeout;
 
 use super::KeyCache;
 use super::doubt::Asker;
-use crate::error::ApiResult;
+use super::flights::{Flight, Found};
 use crate::keys::{Digest, Grant, KeyId, Principal, TenantId};
-use crate::shares::{Party, PartyId, Rota};
+use crate::shares::{Party, PartyId};
 use crate::store::{Credentials, MOVING, StoreError};
 
 /// Digests are small, so a call takes this many for each key that it could read.
@@ -30,53 +29,6 @@ const KEYS_PER_TENANT: usize = 32;
 const COMPANY: usize = 64;
 const LULL: Duration = Duration::from_millis(2);
 const LONGEST_GATHERING: Duration = Duration::from_millis(20);
-
-pub(super) type Found = ApiResult<Option<Arc<Principal>>>;
-
-/// It lasts as long as someone waits for it, or it is in the air.
-pub(super) struct Flight {
-    digest: Digest,
-    asker: Asker,
-    has_left: AtomicBool,
-    tenant: SetOnce<TenantId>,
-    found: SetOnce<Found>,
-}
-
-#[derive(Default)]
-pub(super) struct Flights {
-    table: HashMap<Digest, Weak<Flight>>,
-    prompt: Rota<Weak<Flight>>,
-    doubted: Rota<Weak<Flight>>,
-    located: Rota<(Weak<Flight>, (TenantId, KeyId))>,
-}
-
-impl Flights {
-    pub fn forget(&mut self, digest: &Digest) {
-        self.table.remove(digest);
-    }
-
-    /// Those that have not left will read what is true now.
-    pub fn forget_departed(&mut self) {
-        self.table.retain(|_, flight| flight.upgrade().is_some_and(|flight| !flight.has_left()));
-    }
-
-    /// Clients that hang up leave their entries behind.
-    fn tidy(&mut self, most: usize) {
-        if self.table.len().max(self.prompt.len() + self.doubted.len() + self.located.len()) > most
-        {
-            self.table.retain(|_, flight| flight.strong_count() > 0);
-            self.prompt.retain(|flight| flight.strong_count() > 0);
-            self.doubted.retain(|flight| flight.strong_count() > 0);
-            self.located.retain(|(flight, _)| flight.strong_count() > 0);
-        }
-    }
-}
-
-impl Flight {
-    fn has_left(&self) -> bool {
-        self.has_left.load(Ordering::SeqCst)
-    }
-}
 
 impl KeyCache {
     pub(super) async fn look_up(&self, digest: &Digest, party: Party<'_>, asker: Asker) -> Found {

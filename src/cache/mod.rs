@@ -5,6 +5,8 @@
 //! not in the cache, and not in a lookup that is still on its way back.
 
 mod doubt;
+mod flights;
+mod follow;
 mod front;
 mod lease;
 mod lookup;
@@ -22,12 +24,12 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use self::doubt::{Asker, Doubts};
+use self::flights::{Flights, Found};
 pub use self::front::Front;
 use self::lease::Lease;
-use self::lookup::{Flights, Found};
 pub use self::watch::WATCH_INTERVAL;
 use self::working::WorkingKeys;
-use crate::error::{ApiResult, Code};
+use crate::error::{ApiError, ApiResult, Code};
 use crate::keys::{Digest, Grant, Principal, Time};
 use crate::shares::{Budget, Party};
 use crate::store::{Change, Store};
@@ -121,7 +123,7 @@ impl KeyCache {
             }
             None => self.ask(digest, party, asker).await?,
         };
-        found.ok_or_else(|| Code::KeyInvalid.because("This API key is not valid."))
+        found.ok_or_else(unknown_key)
     }
 
     fn recall(&self, digest: &Digest) -> Option<Option<Arc<Principal>>> {
@@ -213,4 +215,8 @@ impl KeyCache {
         self.metrics.cache_unknown_tokens.set(self.unknown.entry_count().cast_signed());
         self.metrics.lease_held.set(self.lease.holds_at(Instant::now()).into());
     }
+}
+
+fn unknown_key() -> ApiError {
+    Code::KeyInvalid.because("This API key is not valid.")
 }

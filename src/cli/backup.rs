@@ -13,7 +13,8 @@ use clap::Args;
 use tempfile::NamedTempFile;
 
 use super::local::{StoreFlags, block_on};
-use super::remote::{download_backup, print, remark};
+use super::remote::download_backup;
+use crate::cli::terminal::{print, remark};
 use crate::config::Config;
 use crate::control::StoreHolder;
 use crate::keys::Time;

@@ -16,9 +16,9 @@ use serde_json::{Map, Value, json};
 use tracing::level_filters::LevelFilter;
 
 use super::local::{ListenFlags, block_on};
-use super::remote::print;
 use crate::app::App;
 use crate::budgets::Budgets;
+use crate::cli::terminal::print;
 use crate::config::{Config, Listen, Sources};
 use crate::keys::random_text;
 use crate::server::{Handler, Listener, Peer, Seat, Tab};

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::{Result, ensure};
 
 use super::local::{StoreFlags, block_on};
-use super::remote::print;
+use crate::cli::terminal::print;
 use crate::config::Config;
 use crate::store::{Finding, Holder, Location, Position, Store, Verdict};
 use crate::telemetry::Metrics;

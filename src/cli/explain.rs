@@ -5,7 +5,7 @@ use clap::Args;
 use http::{Method, Uri};
 
 use super::local::{ConfigFile, RouteFlags};
-use super::remote::print;
+use crate::cli::terminal::print;
 use crate::config::Config;
 use crate::keys::Mode;
 use crate::policy::{BodyMode, Field, Slot, Target, host_name};

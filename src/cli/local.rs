@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::Args;
 
-use super::remote::{print, remark};
 use crate::app::App;
+use crate::cli::terminal::{print, remark};
 use crate::config::{Config, Sources};
 use crate::control::ask_to_drain;
 use crate::policy::Origin;

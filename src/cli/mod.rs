@@ -7,6 +7,7 @@ mod explain;
 mod local;
 mod openapi;
 mod remote;
+mod terminal;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -14,7 +15,7 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use self::local::{ConfigFile, DrainFlags, ListenFlags, RouteFlags, ServeFlags, StoreFlags};
-use self::remote::{print, remark};
+use self::terminal::{print, remark};
 use crate::config::{FIBRIC, Mistakes};
 
 /// An API key gateway: authenticates, scopes, stamps and forwards requests.

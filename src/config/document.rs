@@ -10,10 +10,11 @@ use secrecy::SecretString;
 
 use super::file::{self, File};
 use super::secret_files;
-use super::sources::{Mistakes, Sources, read_file};
+use super::sources::{Mistakes, Sources};
 use super::values::{Item, Items, Place, Value};
 use crate::keys::Digest;
 use crate::store::Reread;
+use crate::text::read_file;
 
 /// Flags, their short variables, and the settings' own variables.
 const SHORTCUTS: [(&str, &str, &str); 7] = [

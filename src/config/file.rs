@@ -5,9 +5,10 @@ use std::path::Path;
 
 use toml::de::{DeTable, DeValue};
 
-use super::sources::{Mistakes, read_file};
+use super::sources::Mistakes;
 use super::values::{Item, Items, Place, Value};
 use crate::keys::Digest;
+use crate::text::read_file;
 use crate::text::{decode, line_of, quote};
 
 /// What describes an API. None of these holds a path or a secret, and a reload can change all.

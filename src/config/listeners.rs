@@ -123,7 +123,7 @@ impl JwtOptions {
             url if url.contains("://") => Ok(Jwks::Url(web_url(&url)?)),
             _ => {
                 let path = table.path(value)?;
-                super::sources::read_file(&path).map(|_| Jwks::File(path))
+                crate::text::read_file(&path).map(|_| Jwks::File(path))
             }
         });
         let word = |value: &Value| match value {

@@ -7,10 +7,10 @@ use secrecy::SecretString;
 
 use super::document::Document;
 use super::secret_files;
-use super::sources::read_file;
 use super::values::{Item, Items, Parsed, Place, Value, text};
 use crate::keys::Digest;
 use crate::text::quote;
+use crate::text::read_file;
 
 impl Document {
     pub fn root(&self) -> Table<'_> {

@@ -4,8 +4,8 @@ use std::path::Path;
 
 use secrecy::SecretString;
 
-use super::sources::read_file;
 use crate::text::decode;
+use crate::text::read_file;
 
 /// A variable of this process, or the file that its `_FILE` twin names.
 pub fn secret_variable(name: &str) -> Result<Option<SecretString>, String> {

@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use super::memory::Memory;
 use super::reader::Table;
-use super::sources::read_file;
 use super::tls;
 use super::values::{Parsed, Value, duration, duration_within, positive_duration, text, whole};
 use crate::cache::CacheOptions;
 use crate::keys::time::DAY;
 use crate::store::{Location, RedisOptions, RedisUrl, Reread, Retention, StoreOptions};
 use crate::text::decode;
+use crate::text::read_file;
 use crate::usage::UsageOptions;
 
 pub struct Storage {

@@ -15,8 +15,8 @@ use rustls::{
 };
 
 use super::reader::Table;
-use super::sources::read_file;
 use crate::text::decode;
+use crate::text::read_file;
 
 /// A certificate chain and its key.
 #[derive(Clone, Debug)]

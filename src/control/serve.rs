@@ -19,6 +19,7 @@ use crate::store::{Location, Store};
 
 /// Callers are served one at a time, so one that falls silent has to make way.
 const LONGEST_SILENCE: Duration = Duration::from_secs(100);
+const FIRST_WORD: Duration = Duration::from_secs(2);
 
 /// Answers `keygate drain`.
 pub fn offer_drain(runtime: &Handle, ops: SocketAddr, drain: Arc<Drain>) {
@@ -82,7 +83,7 @@ async fn next_caller(listener: &UnixListener) -> (Stream, String) {
         if !is_admitted {
             let refusal = "error run this as the gateway's user or as root, in its container";
             let _ = write_line(&mut stream, refusal).await;
-        } else if let Ok(errand) = patiently(read_line(&mut stream)).await {
+        } else if let Ok(Ok(errand)) = timeout(FIRST_WORD, read_line(&mut stream)).await {
             return (stream, errand);
         }
     }
@@ -95,7 +96,8 @@ async fn send_backup(store: &Arc<Store>, stream: &mut Stream) -> Result<()> {
     let mut pieces = Backup::begin(store.clone()).await?;
     patiently(write_line(stream, "ok")).await?;
     // From here on a failure shows as a file without its closing line.
-    while let Some(Ok(piece)) = pieces.recv().await
+    while let Some(piece) = pieces.recv().await
+        && let Ok(piece) = piece.inspect_err(|error| tracing::warn!("a backup broke off: {error}"))
         && patiently(stream.write_all(&piece)).await.is_ok()
     {}
     Ok(())

@@ -7,27 +7,10 @@ use ipnet::{IpNet, Ipv4Net};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Digest, KEYS_WRITE, KeyId, Preset, Rate, RoleId, Sealed, TenantId, Time, WorkspaceId};
-
-macro_rules! named {
-    ($name:ident { $($variant:ident $text:literal),+ }) => {
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, ToSchema)]
-        #[serde(rename_all = "lowercase")]
-        pub enum $name { $($variant),+ }
-
-        impl $name {
-            pub const ALL: &[Self] = &[$(Self::$variant),+];
-
-            pub fn name(self) -> &'static str {
-                match self { $(Self::$variant => $text),+ }
-            }
-        }
-    };
-}
-
-named!(Mode { Live "live", Test "test" });
-named!(KeyType { Secret "secret", Restricted "restricted", Publishable "publishable" });
-named!(Status { Active "active", Rotating "rotating", Suspended "suspended", Revoked "revoked", Expired "expired" });
+use super::{
+    Digest, KEYS_WRITE, KeyId, KeyType, Mode, Preset, Rate, RoleId, Sealed, Status, TenantId, Time,
+    WorkspaceId,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
@@ -40,39 +23,6 @@ pub enum Suspender {
 pub struct Suspension {
     pub at: Time,
     pub by: Suspender,
-}
-
-impl Mode {
-    /// The mode that a secret names in its first words, as in `sk_test_…` or `acme_sk_live_…`.
-    pub fn of_prefix(secret: &str) -> Option<Self> {
-        let (prefix, _) = secret.trim().rsplit_once('_')?;
-        let is_word = |word: &&str| word.len() <= 16;
-        let mut words = prefix.split('_').take(4).take_while(is_word);
-        words
-            .find_map(|word| Self::ALL.iter().find(|mode| word.eq_ignore_ascii_case(mode.name())))
-            .copied()
-    }
-}
-
-impl KeyType {
-    pub fn prefix(self) -> &'static str {
-        match self {
-            Self::Secret => "sk",
-            Self::Restricted => "rk",
-            Self::Publishable => "pk",
-        }
-    }
-}
-
-impl Status {
-    pub fn works(self) -> bool {
-        matches!(self, Self::Active | Self::Rotating)
-    }
-
-    /// For good.
-    pub fn is_dead(self) -> bool {
-        matches!(self, Self::Revoked | Self::Expired)
-    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -1,8 +1,9 @@
 //! Finding a key by the beginnings of the words in its name, or by its hint.
 //!
-//! An index keeps each piece of a word, six characters long, as a number in alphabetical order, so
-//! that a beginning is a range. Later pieces tell apart ids that start alike. Numbers are stored:
-//! how words are split and numbered is part of the format.
+//! An index keeps a word as a number made of its first characters, in alphabetical order, so that a
+//! beginning is a range. Each later piece of a long word has a number too, in a place that depends on
+//! all before it, which tells apart ids that start alike. Numbers are stored: how words are split and
+//! numbered is part of the format.
 
 use std::ops::RangeInclusive;
 
@@ -11,7 +12,8 @@ use super::{Digest, Key};
 /// Digits, letters and the end of the word. Six of these fit in 32 bits.
 const SYMBOLS: u32 = 37;
 const CHARACTERS: usize = 6;
-const MOST_QUERY_PIECES: usize = 10;
+const LATER_CHARACTERS: usize = 4;
+const MOST_QUERY_WORDS: usize = 8;
 
 pub struct Query(Vec<String>);
 
@@ -31,11 +33,14 @@ impl Query {
     /// Every key that matches has a number in each of these. No two overlap.
     pub fn ranges(&self) -> Vec<RangeInclusive<u32>> {
         let mut ranges: Vec<_> =
-            self.0.iter().flat_map(|start| pieces(start)).take(MOST_QUERY_PIECES).collect();
+            self.0.iter().take(MOST_QUERY_WORDS).filter_map(|start| pieces(start).pop()).collect();
         ranges.sort_by_key(|range| range.end() - range.start());
         let mut kept = Vec::<RangeInclusive<u32>>::new();
         for range in ranges {
-            if !kept.iter().any(|narrower| range.contains(narrower.start())) {
+            let overlaps = |other: &RangeInclusive<u32>| {
+                other.start() <= range.end() && range.start() <= other.end()
+            };
+            if !kept.iter().any(overlaps) {
                 kept.push(range);
             }
         }
@@ -87,17 +92,28 @@ fn words(text: &str) -> Vec<String> {
     words
 }
 
-fn pieces(word: &str) -> Vec<RangeInclusive<u32>> {
-    word.chars().collect::<Vec<_>>().chunks(CHARACTERS).map(range).collect()
+/// For each piece of `start`, the numbers that it can have in words that start so.
+fn pieces(start: &str) -> Vec<RangeInclusive<u32>> {
+    let characters: Vec<_> = start.chars().collect();
+    let (first, later) = (SYMBOLS.pow(CHARACTERS as u32), SYMBOLS.pow(LATER_CHARACTERS as u32));
+    let mut pieces = vec![range(0, first, characters.iter().take(CHARACTERS))];
+    for at in (CHARACTERS..characters.len()).step_by(LATER_CHARACTERS) {
+        let before = hint_number(&String::from_iter(&characters[..at]));
+        let place = first + before % (u32::MAX - first - later);
+        pieces.push(range(place, later, characters[at..].iter().take(LATER_CHARACTERS)));
+    }
+    pieces
 }
 
-/// The numbers of all pieces that start so. Other scripts share the letters' symbols.
-fn range(start: &[char]) -> RangeInclusive<u32> {
-    let symbol = |c: char| 1 + c.to_digit(36).unwrap_or(u32::from(c) % 36);
-    let (mut number, mut width) = (0, SYMBOLS.pow(CHARACTERS as u32));
-    for c in start {
+/// Narrows `width` numbers from `number` on. Other scripts share the letters' symbols.
+fn range<'a>(
+    mut number: u32,
+    mut width: u32,
+    piece: impl Iterator<Item = &'a char>,
+) -> RangeInclusive<u32> {
+    for c in piece {
         width /= SYMBOLS;
-        number += symbol(*c) * width;
+        number += (1 + c.to_digit(36).unwrap_or(u32::from(*c) % 36)) * width;
     }
     number..=number + (width - 1)
 }

@@ -12,6 +12,9 @@ use sha2::{Digest as _, Sha256};
 
 use super::{KeyType, Mode, random_text};
 
+/// Of those that keygate makes.
+const LENGTH: usize = 48;
+
 #[derive(Clone, Debug)]
 pub struct Secret(SecretString);
 
@@ -30,6 +33,13 @@ impl Secret {
             hex::decode_to_slice(digits, &mut checksum).is_ok()
                 && u32::from_be_bytes(checksum) == crc32fast::hash(body)
         })
+    }
+
+    /// keygate's own secrets in a text, whatever stands beside them.
+    pub fn all_in(text: &str) -> impl Iterator<Item = &str> {
+        let starts = text.match_indices("k_").filter_map(|(at, _)| at.checked_sub(1));
+        let candidates = starts.filter_map(|start| text.get(start..start + LENGTH));
+        candidates.filter(|candidate| Self::has_checksum(candidate.as_bytes()))
     }
 
     pub fn expose(&self) -> &str {

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use prometheus::IntCounter;
 use tokio::sync::{Notify, oneshot};
 
-use super::Standing;
+use super::standing::Standing;
 use crate::keys::{Rate, TenantId, Time};
 use crate::store::Granted;
 

@@ -7,6 +7,7 @@
 mod bucket;
 mod counter;
 mod keeper;
+mod standing;
 
 use std::collections::BTreeMap;
 use std::hash::BuildHasher;
@@ -14,10 +15,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::{Duration, Instant};
 
-use bytes::BytesMut;
 use foldhash::fast::RandomState;
 use http::header::RETRY_AFTER;
-use http::{HeaderMap, HeaderName, HeaderValue};
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 use parking_lot::Mutex;
@@ -27,6 +26,7 @@ use tokio_util::task::TaskTracker;
 
 use self::bucket::{Bucket, Verdict};
 pub use self::counter::Counter;
+pub use self::standing::Standing;
 use crate::error::{ApiError, ApiResult, Code};
 use crate::keys::{Principal, Rate, TenantId, Time};
 use crate::shares::Turns;
@@ -62,37 +62,6 @@ pub struct Limiter {
     keepers: TaskTracker,
     closing: CancellationToken,
     metrics: Arc<Metrics>,
-}
-
-/// Where a request stands against one limit.
-#[derive(Clone, Copy, Debug)]
-pub struct Standing {
-    limit: u32,
-    remaining: u32,
-    reset: Time,
-}
-
-impl Standing {
-    pub fn write(self, headers: &mut HeaderMap) {
-        const NAMES: [HeaderName; 3] = [
-            HeaderName::from_static("x-ratelimit-limit"),
-            HeaderName::from_static("x-ratelimit-remaining"),
-            HeaderName::from_static("x-ratelimit-reset"),
-        ];
-        // One allocation for all three.
-        let (mut digits, mut number) = (BytesMut::with_capacity(40), itoa::Buffer::new());
-        let lengths = [self.limit.into(), self.remaining.into(), self.reset.0].map(|value: u64| {
-            let text = number.format(value);
-            digits.extend_from_slice(text.as_bytes());
-            text.len()
-        });
-        let mut digits = digits.freeze();
-        for (name, length) in NAMES.into_iter().zip(lengths) {
-            if let Ok(value) = HeaderValue::from_maybe_shared(digits.split_to(length)) {
-                headers.insert(name, value);
-            }
-        }
-    }
 }
 
 /// The limits on one request.

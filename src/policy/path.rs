@@ -31,7 +31,7 @@ impl<'a> Path<'a> {
         if raw.starts_with(b"/") {
             return Err(empty_segment());
         }
-        let has_gap = any(path.iter().zip(raw), |(one, next)| (*one == b'/') & (*next == b'/'));
+        let has_gap = has_doubled_slash(raw);
         let is_literal = memchr3(b'%', b';', b'?', raw).is_none() && memchr(b'#', raw).is_none();
         let decoded = if is_literal { Vec::new() } else { decode_twice(raw)? };
         let text = decoded.last().map_or(raw, Vec::as_slice);
@@ -57,6 +57,11 @@ impl<'a> Path<'a> {
 /// With no early exit and no branch in `test`, this compiles to vector instructions.
 fn any<T>(items: impl IntoIterator<Item = T>, test: impl Fn(T) -> bool) -> bool {
     items.into_iter().fold(0, |found, item| found | u8::from(test(item))) != 0
+}
+
+pub(super) fn has_doubled_slash(text: &[u8]) -> bool {
+    let pairs = text.iter().zip(text.get(1..).unwrap_or_default());
+    any(pairs, |(one, next)| (*one == b'/') & (*next == b'/'))
 }
 
 fn gaps(text: &[u8]) -> usize {

@@ -6,11 +6,11 @@
 
 use std::borrow::Cow;
 
-use memchr::{memchr, memchr_iter, memchr2, memmem};
+use memchr::{memchr, memchr_iter, memchr2};
 use smallvec::SmallVec;
 
 use super::escapes::decode;
-use super::path::{Path, invalid};
+use super::path::{Path, has_doubled_slash, invalid};
 use crate::error::ApiResult;
 
 pub(super) type Segments<'a> = SmallVec<[Cow<'a, [u8]>; 6]>;
@@ -73,7 +73,7 @@ pub(super) fn others(
         let mut read_all = |text: &[u8], is_new: bool| {
             for text in is_new.then_some(text).into_iter().chain(query.map(|end| &text[..end])) {
                 read(text, Gaps::Merged, decodings, extent, &mut visit)?;
-                if text.starts_with(b"/") || memmem::find(text, b"//").is_some() {
+                if text.starts_with(b"/") || has_doubled_slash(text) {
                     read(text, Gaps::Kept, decodings, extent, &mut visit)?;
                 }
             }

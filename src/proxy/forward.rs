@@ -19,19 +19,28 @@ use crate::policy::{BodyMode, Route, authorize, check_alive};
 use crate::shares::{Party, Task};
 use crate::telemetry::REQUEST_ID;
 
+/// A request that has passed every check.
+pub(super) struct Cargo<'a> {
+    pub head: &'a mut Parts,
+    pub body: Outbound,
+    pub hold: Hold,
+    pub host: Option<&'a HeaderValue>,
+    pub wishes: Wishes,
+    pub now: Instant,
+}
+
 impl Exchange<'_> {
     pub async fn stamp_and_forward(
         &self,
         route: &Route,
         upstream: &Arc<Pool>,
-        head: &mut Parts,
-        (mut body, hold): (Outbound, Hold),
-        host: Option<&HeaderValue>,
-        wishes: Wishes,
+        Cargo { head, mut body, hold, host, wishes, now }: Cargo<'_>,
     ) -> ApiResult<Response<Reply>> {
-        let stream_idle = route.timeout.unwrap_or(self.generation.config.timeouts.stream_idle);
+        let (config, arrival, key) = (self.config(), &self.arrival, self.key().map(Arc::as_ref));
+        let stream_idle = route.timeout.unwrap_or(config.timeouts.stream_idle);
         // The content type is only the client's word, and must not buy it a longer timeout.
-        let is_grpc = self.is_grpc && upstream.spec.is_http2 && route.rule.body == BodyMode::Stream;
+        let is_grpc =
+            arrival.is_grpc && upstream.spec.is_http2 && route.rule.body == BodyMode::Stream;
         let patience = if is_grpc && !route.is_public() {
             stream_idle
         } else {
@@ -44,29 +53,18 @@ impl Exchange<'_> {
         if wishes.trailers {
             head.headers.insert(TE, HeaderValue::from_static("trailers"));
         }
-        let config = &self.generation.config;
-        headers::vouch(
-            &mut head.headers,
-            config,
-            self.principal.as_deref(),
-            &upstream.spec.name,
-            self.now,
-        )?;
+        headers::vouch(&mut head.headers, config, key, &upstream.spec.name)?;
         self.propagate_trace(&mut head.headers);
         if let Outbound::Stream(_) = body {
             body.end_with(Box::pin(self.death()));
         }
-        let now = self
-            .admitted
-            .filter(|_| body.is_empty() && self.standing.is_none())
-            .unwrap_or_else(Instant::now);
         let stamp = &|headers: &mut HeaderMap| {
-            headers::stamp(headers, self.principal.as_deref(), &self.id);
-            if let Some(id) = self.proxy_id.as_ref().filter(|_| config.forwards_request_id) {
+            headers::stamp(headers, key, &arrival.id);
+            if let Some(id) = arrival.proxy_id.as_ref().filter(|_| config.forwards_request_id) {
                 headers.insert(REQUEST_ID, id.clone());
-                headers.insert(headers::OWN_REQUEST_ID, self.id.clone());
+                headers.insert(headers::OWN_REQUEST_ID, arrival.id.clone());
             }
-            headers::describe_client(headers, self.peer, self.client, host);
+            headers::describe_client(headers, arrival.peer, arrival.client, host);
         };
         let mut outgoing = Outgoing {
             head,
@@ -85,7 +83,7 @@ impl Exchange<'_> {
         };
 
         headers::scrub_response(response.headers_mut());
-        location::rewrite(response.headers_mut(), &upstream.spec, &self.site);
+        location::rewrite(response.headers_mut(), &upstream.spec, self.site());
         // hyper closes the connection on the rest of the upload, and would not say so.
         if response.extensions().get::<RefusedEarly>().is_some()
             && outgoing.head.version != Version::HTTP_2
@@ -132,8 +130,8 @@ impl Exchange<'_> {
 
     /// Completes when the request's key has died, has lost the route, or can no longer be vouched for.
     fn watch(&self, route: &Route, head: &Parts) -> Watch {
-        let (cache, client) = (self.gate.shared.cache.clone(), self.client);
-        let key = self.principal.clone();
+        let (cache, client) = (self.gate.shared.cache.clone(), self.arrival.client);
+        let key = self.key().cloned();
         let (needs, resource) = (route.rule.needs.clone(), route.resource_in(head.uri.path()));
         Box::pin(async move {
             let Some((key, needs)) = key.zip(needs) else { return std::future::pending().await };

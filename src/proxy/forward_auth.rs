@@ -18,7 +18,7 @@ use crate::config::{DEFAULT_UPSTREAM, ForwardedBody};
 use crate::error::{ApiResult, Code};
 use crate::policy::body::too_large;
 use crate::policy::{BodyMode, KeySources, Target, host_name};
-use crate::server::{Handler, Peer, Tab, leave_unread, requested_host};
+use crate::server::{Handler, Peer, Tab, leave_unread};
 use crate::shares::unless_cut;
 
 pub struct ForwardAuth {
@@ -39,8 +39,7 @@ impl Handler for ForwardAuth {
         let (mut head, body) = request.into_parts();
         let mut body = Some(body);
         let restored = restore_original(&mut head);
-        let mut exchange = Exchange::begin(&self.gate, &generation, &head, peer);
-        exchange.is_grpc = false;
+        let mut exchange = Exchange::begin(&self.gate, &generation, &head, peer, false);
         let result = match restored {
             Ok(bodies) => {
                 unless_cut(pin!(self.decide(&mut exchange, &mut head, &mut body, bodies, tab)))
@@ -63,7 +62,7 @@ impl Handler for ForwardAuth {
     }
 
     fn note_malformed(&self, code: Code, id: &HeaderValue, peer: &Peer) {
-        self.gate.shared.log_malformed(code, id, peer);
+        self.gate.log_malformed(code, id, peer);
     }
 }
 
@@ -76,36 +75,46 @@ impl ForwardAuth {
         bodies: Bodies,
         tab: &Tab,
     ) -> ApiResult<Response<Reply>> {
-        let host = requested_host(head)?;
+        let host = exchange.locate(head)?;
         let host = host.as_ref().and_then(|host| host.to_str().ok()).map_or("", host_name);
         let target = Target { method: &head.method, host, path: head.uri.path() };
-        let route = exchange.admit(target, head.uri.query().unwrap_or(""), &head.headers).await?;
+        let admission =
+            exchange.admit(target, head.uri.query().unwrap_or(""), &head.headers).await?;
+        let route = admission.route;
         tab.belongs_to(exchange.party());
         let upstream = exchange.upstream(route, host).ok();
         exchange.begin_trace(head);
-        exchange.limit(route).await?;
-        if self.body == ForwardedBody::Sent && exchange.inspects(route, body) {
+        let permit = exchange.limit(route).await?;
+        let is_checked = route.rule.body != BodyMode::Stream || admission.inspects(body);
+        if self.body == ForwardedBody::Sent && is_checked {
             if is_body_cut_short(&head.headers) {
                 return Err(too_large(
                     body.as_ref().map_or(0, |body| body.size_hint().lower() as usize),
                 ));
             }
-            exchange.inspect(route, &mut head.headers, body).await?;
-        } else if self.body == ForwardedBody::Sent && route.rule.body != BodyMode::Stream {
-            check_no_body_was_left_out(head, bodies)?;
+            // Only checked: a stamp cannot reach the upstream from here.
+            let sent = match admission.inspects(body) {
+                true => exchange
+                    .inspect(BodyMode::Check, &mut head.headers, body)
+                    .await?
+                    .size_hint()
+                    .lower(),
+                false => 0,
+            };
+            check_no_body_was_left_out(head, bodies, sent)?;
         }
-        exchange.refundable = None;
+        exchange.spend(permit);
 
+        let (config, key) = (exchange.config(), exchange.key().map(Arc::as_ref));
         let mut response = Response::new(Reply::whole(Bytes::new()));
         let stamps = response.headers_mut();
-        headers::stamp(stamps, exchange.principal.as_deref(), &exchange.id);
-        let sources = &exchange.generation.config.policy.key_sources;
+        headers::stamp(stamps, key, &exchange.arrival.id);
+        let sources = &config.policy.key_sources;
         if let Some(own) = sources.own_authorization(head, &route.rule) {
             stamps.entry(AUTHORIZATION).or_insert(own);
         }
-        let (config, key) = (&exchange.generation.config, exchange.principal.as_deref());
         let upstream = upstream.map_or(DEFAULT_UPSTREAM, |pool| &pool.spec.name);
-        headers::vouch(stamps, config, key, upstream, exchange.now)?;
+        headers::vouch(stamps, config, key, upstream)?;
         if let Some(unwanted) = removals(&head.headers, stamps, sources) {
             stamps.insert("x-envoy-auth-headers-to-remove", unwanted);
         }

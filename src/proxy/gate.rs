@@ -21,7 +21,7 @@ use crate::limits::{Limiter, Recent};
 use crate::server::{Drain, Peer, Tab};
 use crate::shares::Turns;
 use crate::telemetry::traces::{Sampler, Tracer};
-use crate::telemetry::{Access, AccessLog, Metrics};
+use crate::telemetry::{Access, AccessLog, AccessSheet, Metrics, since_1970};
 use crate::usage::Recorder;
 
 /// Answers `/v1/keys` and `/v1/roles` where the proxy listener exposes them.
@@ -50,18 +50,6 @@ impl Shared {
             false => (StatusCode::SERVICE_UNAVAILABLE, "waiting for the store\n"),
         }
     }
-
-    pub(super) fn log_malformed(&self, code: Code, id: &HeaderValue, peer: &Peer) {
-        self.metrics.requests_total.with_label_values(&["none", code.name()]).inc();
-        if let Some(log) = &self.access_log {
-            log.record(Box::new(Access {
-                request_id: id.to_str().unwrap_or("").to_owned(),
-                status: code.status().as_u16(),
-                outcome: code.name(),
-                ..Access::new(peer.address, "", "", None)
-            }));
-        }
-    }
 }
 
 /// All that a request writes to belongs to its worker alone.
@@ -73,6 +61,7 @@ pub struct Gate {
     /// For inspecting large bodies, each of which keeps the worker for milliseconds.
     pub(super) inspections: Arc<Turns>,
     pub(super) recorder: Recorder,
+    pub(super) access: Option<AccessSheet>,
     pub(super) sampler: Option<Sampler>,
     pub(super) figures: Mutex<Figures>,
     runtime: Handle,
@@ -109,6 +98,7 @@ impl Gate {
         let pools = pools(&config, &shared, &runtime);
         let generation = ArcSwap::new(Generation::new(config, pools));
         Arc::new(Self {
+            access: shared.access_log.as_ref().map(AccessLog::sheet),
             sampler: shared.tracer.as_deref().map(Tracer::sampler),
             shared,
             generation,
@@ -133,6 +123,20 @@ impl Gate {
 
     pub(super) fn generation(&self) -> Arc<Generation> {
         self.generation.load_full()
+    }
+
+    pub(super) fn log_malformed(&self, code: Code, id: &HeaderValue, peer: &Peer) {
+        self.shared.metrics.requests_total.with_label_values(&["none", code.name()]).inc();
+        if let Some(sheet) = &self.access {
+            sheet.record(&Access {
+                time: since_1970(),
+                request_id: id.as_bytes(),
+                client: peer.header.as_bytes(),
+                status: code.status().as_u16(),
+                outcome: code.name(),
+                ..Access::default()
+            });
+        }
     }
 
     pub fn report(&self) {

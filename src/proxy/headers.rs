@@ -18,7 +18,7 @@ use crate::telemetry::REQUEST_ID;
 
 pub(super) const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 pub(super) const FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
-const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+pub(super) const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 const TENANT: HeaderName = HeaderName::from_static("x-keygate-tenant-id");
 const RESELLER: HeaderName = HeaderName::from_static("x-keygate-reseller-id");
 const WORKSPACE: HeaderName = HeaderName::from_static("x-keygate-workspace-id");
@@ -227,10 +227,9 @@ pub(super) fn vouch(
     config: &Config,
     principal: Option<&Principal>,
     upstream: &str,
-    now: Time,
 ) -> ApiResult<()> {
     if let Some((signer, principal)) = config.signer.as_ref().zip(principal) {
-        let (token, authorization) = signer.vouch(principal, upstream, now)?;
+        let (token, authorization) = signer.vouch(principal, upstream, Time::now())?;
         headers.insert(ASSERTION, token);
         if let Some(bearer) = authorization {
             headers.entry(AUTHORIZATION).or_insert(bearer);

@@ -15,21 +15,16 @@ use super::headers;
 use super::upstream::Outbound;
 use crate::error::{ApiError, ApiResult, Code};
 use crate::policy::body::{Format, Inspection, cut_short, is_gzipped, too_large, too_late};
-use crate::policy::{BodyMode, Route, Tenancy};
+use crate::policy::{BodyMode, Tenancy};
 
 /// A body up to this size is checked in less time than a request takes anyway.
 const QUICK: usize = 32 << 10;
 
 impl Exchange<'_> {
-    pub fn inspects(&self, route: &Route, body: &Option<Incoming>) -> bool {
-        body.as_ref().is_some_and(|body| !body.is_end_stream())
-            && (route.rule.body != BodyMode::Stream || self.is_preflight)
-    }
-
     /// Boxed, so that requests without a body do not carry its state.
     pub fn inspect<'s>(
         &'s self,
-        route: &'s Route,
+        mode: BodyMode,
         headers: &'s mut HeaderMap,
         unread: &'s mut Option<Incoming>,
     ) -> impl Future<Output = ApiResult<Outbound>> + 's {
@@ -46,7 +41,7 @@ impl Exchange<'_> {
                     // The worker's other requests go between any two of a tenant's.
                     tokio::task::yield_now().await;
                 }
-                if self.check(&mut sent, route.rule.body, format, is_gzipped)? {
+                if self.check(&mut sent, mode, format, is_gzipped)? {
                     headers::forget_encoding(headers);
                 }
             }
@@ -64,7 +59,7 @@ impl Exchange<'_> {
         body: &mut Incoming,
         objection: Option<&ApiError>,
     ) -> ApiResult<Buffer<'_>> {
-        let config = &self.generation.config;
+        let config = self.config();
         let expected =
             body.size_hint().exact().map(|length| usize::try_from(length).unwrap_or(usize::MAX));
         // Before the first read, which tells a waiting client to send.
@@ -94,7 +89,7 @@ impl Exchange<'_> {
             biased;
             read = read => read?,
             // Neither is set up for a body that is there already.
-            () = async { sleep_until((self.started + config.timeouts.body).into()).await } => return Err(too_late()),
+            () = async { sleep_until((self.arrival.instant + config.timeouts.body).into()).await } => return Err(too_late()),
             death = async { self.death().await } => return Err(death),
         }
         Ok(buffer)
@@ -108,12 +103,12 @@ impl Exchange<'_> {
         format: Format,
         is_gzipped: bool,
     ) -> ApiResult<bool> {
-        let Some(principal) = &self.principal else {
+        let Some(principal) = self.key() else {
             return Err(Code::InvalidParameter.because("A CORS preflight cannot have a body."));
         };
-        let limits = &self.generation.config.limits;
+        let limits = &self.config().limits;
         let inspection = Inspection {
-            tenancy: Tenancy::of(principal, &self.generation.config.policy.names),
+            tenancy: Tenancy::of(principal, &self.config().policy.names),
             format,
             depth: limits.json_depth,
             stamp: (mode == BodyMode::Stamp).then_some(limits.body),
@@ -139,6 +134,6 @@ impl Exchange<'_> {
     }
 
     fn buffer(&self) -> Buffer<'_> {
-        Buffer::new(&self.gate.shared.budgets, self.party(), self.generation.config.limits.body)
+        Buffer::new(&self.gate.shared.budgets, self.party(), self.config().limits.body)
     }
 }

@@ -1,6 +1,7 @@
 //! A request's path through the gateway. [`Proxy::serve`] is the whole of it.
 
 mod admit;
+mod arrival;
 mod buffer;
 mod cors;
 mod exchange;
@@ -11,6 +12,7 @@ mod headers;
 mod inspect;
 mod location;
 mod ownership;
+mod permit;
 mod question;
 mod trace;
 mod tunnel;
@@ -18,13 +20,15 @@ mod upstream;
 
 use std::pin::pin;
 use std::sync::Arc;
+use std::time::Instant;
 
 use bytes::Bytes;
 use http::request::Parts;
-use http::{HeaderValue, Request, Response};
+use http::{HeaderValue, Request, Response, Version};
 use hyper::body::Incoming;
 
 use self::exchange::Exchange;
+use self::forward::Cargo;
 pub use self::forward_auth::ForwardAuth;
 use self::gate::Generation;
 pub use self::gate::{Gate, Shared};
@@ -34,7 +38,7 @@ use crate::config::Config;
 use crate::error::{ApiResult, Code};
 use crate::error_page;
 use crate::policy::{Target, host_name};
-use crate::server::{Handler, Peer, Site, Tab, leave_unread, requested_host};
+use crate::server::{Handler, Peer, Tab, leave_unread};
 use crate::shares::unless_cut;
 use crate::telemetry::{REQUEST_ID, request_id};
 
@@ -61,8 +65,9 @@ impl Handler for Proxy {
         if config.expose_admin && config.policy.router.is_key_management(head.uri.path()) {
             return Box::pin(self.manage_keys(&generation, head, body, peer, tab)).await;
         }
+        let is_grpc = head.version == Version::HTTP_2 && headers::is_grpc(&head.headers);
         let (mut exchange, mut body) =
-            (Exchange::begin(&self.0, &generation, &head, peer), Some(body));
+            (Exchange::begin(&self.0, &generation, &head, peer, is_grpc), Some(body));
         let result = unless_cut(pin!(Self::serve(&mut exchange, &mut head, &mut body, tab))).await;
         if result.is_err() {
             tab.belongs_to(exchange.party());
@@ -74,7 +79,7 @@ impl Handler for Proxy {
     }
 
     fn note_malformed(&self, code: Code, id: &HeaderValue, peer: &Peer) {
-        self.0.shared.log_malformed(code, id, peer);
+        self.0.log_malformed(code, id, peer);
     }
 }
 
@@ -95,29 +100,32 @@ impl Proxy {
         body: &mut Option<Incoming>,
         tab: &Tab,
     ) -> ApiResult<Response<Reply>> {
-        let host = requested_host(head)?;
-        exchange.site =
-            Site::of(head, host.clone(), exchange.peer.is_tls, exchange.is_peer_trusted);
+        let host = exchange.locate(head)?;
         let name = host.as_ref().and_then(|host| host.to_str().ok()).map_or("", host_name);
         let target = Target { method: &head.method, host: name, path: head.uri.path() };
 
         // Authenticates, routes, authorises, and checks the ids in the path and query.
-        let route = exchange.admit(target, head.uri.query().unwrap_or(""), &head.headers).await?;
+        let admission =
+            exchange.admit(target, head.uri.query().unwrap_or(""), &head.headers).await?;
+        let (route, sources) = (admission.route, &exchange.config().policy.key_sources);
         tab.belongs_to(exchange.party());
         exchange.begin_trace(head);
         let upstream = exchange.upstream(route, name)?;
         // Before the body is inspected, so that the upstream is told of it what we were told.
-        let sources = &exchange.generation.config.policy.key_sources;
-        let wishes = headers::scrub(head, sources, &route.rule, exchange.is_peer_trusted)?;
-        // A spent key buffers nothing. The permit goes back if the request is not forwarded.
-        exchange.limit(route).await?;
-        let body = match exchange.inspects(route, body) {
-            true => exchange.inspect(route, &mut head.headers, body).await?,
+        let wishes = headers::scrub(head, sources, &route.rule, exchange.arrival.is_peer_trusted)?;
+        // A spent key buffers nothing.
+        let permit = exchange.limit(route).await?;
+        let body = match admission.inspects(body) {
+            true => exchange.inspect(route.rule.body, &mut head.headers, body).await?,
             false => Outbound::stream(body.take()),
         };
         let hold = upstream.room.hold(exchange.party(), &body)?;
-        (exchange.is_forwarded, exchange.refundable) = (true, None);
-        exchange.stamp_and_forward(route, upstream, head, (body, hold), host.as_ref(), wishes).await
+        let now =
+            if permit.is_none() && body.is_empty() { admission.instant } else { Instant::now() };
+        exchange.spend(permit);
+        exchange.note_forwarded();
+        let cargo = Cargo { head, body, hold, host: host.as_ref(), wishes, now };
+        exchange.stamp_and_forward(route, upstream, cargo).await
     }
 
     async fn manage_keys(

@@ -13,7 +13,7 @@ use super::upstream::{Outbound, Outgoing, Pool, Room};
 use crate::budgets::Budgets;
 use crate::config::Live;
 use crate::error::{ApiResult, Code};
-use crate::keys::{Principal, Time};
+use crate::keys::Principal;
 use crate::limits::{DEFAULT_CLASS, Limiter, Limits, Recent};
 use crate::policy::Target;
 use crate::shares::{Party, cuttable};
@@ -62,13 +62,7 @@ impl Prober {
             }
 
             let (mut head, ()) = Request::get(path).body(()).map_err(|_| unplaced())?.into_parts();
-            headers::vouch(
-                &mut head.headers,
-                &config,
-                Some(&principal),
-                &pool.spec.name,
-                Time::now(),
-            )?;
+            headers::vouch(&mut head.headers, &config, Some(&principal), &pool.spec.name)?;
             let stamp =
                 &|headers: &mut HeaderMap| headers::stamp(headers, Some(&principal), &request_id());
             let (body, patience) = (Outbound::Whole(Bytes::new()), pool.spec.timeout.min(PATIENCE));

@@ -7,7 +7,7 @@ use http::header::{CONTENT_ENCODING, CONTENT_TYPE, HOST, UPGRADE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, Uri};
 
-use super::headers::FORWARDED_HOST;
+use super::headers::{FORWARDED_HOST, FORWARDED_PROTO};
 use crate::error::{ApiResult, Code};
 use crate::policy::single_header;
 use crate::server::requested_host;
@@ -65,8 +65,10 @@ fn from_original_url(head: &mut Parts) -> ApiResult<()> {
     let rest = rest.ok_or_else(malformed)?;
     let (host, target) = rest.split_at(memchr::memchr(b'/', rest).ok_or_else(malformed)?);
     let host = HeaderValue::from_bytes(host).map_err(|_| malformed())?;
+    let scheme = HeaderValue::from_static(if url.starts_with(b"https") { "https" } else { "http" });
     head.uri = parse_target(target)?;
     head.headers.insert(HOST, host);
+    head.headers.insert(FORWARDED_PROTO, scheme);
     Ok(())
 }
 
@@ -97,14 +99,21 @@ pub(super) fn is_body_cut_short(headers: &HeaderMap) -> bool {
     headers.get_all(PARTIAL_BODY).iter().any(|partial| partial == "true")
 }
 
-/// For a question without a body: refuses it if there are signs that the original had one.
-pub(super) fn check_no_body_was_left_out(head: &Parts, bodies: Bodies) -> ApiResult<()> {
+/// Refuses a question if there are signs that the original's body had more than the `sent` bytes.
+pub(super) fn check_no_body_was_left_out(head: &Parts, bodies: Bodies, sent: u64) -> ApiResult<()> {
     let has = |name| head.headers.contains_key(name);
-    let is_positive =
-        |length: &HeaderValue| length.as_bytes().iter().any(|c| matches!(c, b'1'..=b'9'));
+    let is_longer = |length: &HeaderValue| {
+        let has_digits = length.as_bytes().iter().any(|c| matches!(c, b'1'..=b'9'));
+        has_digits
+            && length
+                .to_str()
+                .ok()
+                .and_then(|text| text.parse::<u64>().ok())
+                .is_none_or(|length| length > sent)
+    };
     let is_left_out = match bodies {
-        _ if head.headers.get_all(ORIGINAL_LENGTH).iter().any(is_positive) => true,
-        _ if head.method.is_safe() => false,
+        _ if head.headers.get_all(ORIGINAL_LENGTH).iter().any(is_longer) => true,
+        _ if sent > 0 || head.method.is_safe() => false,
         Bodies::Never => true,
         // Envoy never waits for the body of an upgrade.
         _ if has(UPGRADE) => true,

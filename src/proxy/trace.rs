@@ -1,11 +1,11 @@
 //! A request's place in its trace.
 
-use std::net::IpAddr;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 
 use http::request::Parts;
-use http::{HeaderMap, HeaderValue, Method};
+use http::{HeaderMap, Method};
 
+use super::arrival::Arrival;
 use crate::keys::Principal;
 use crate::server::Site;
 use crate::telemetry::shorten;
@@ -23,10 +23,9 @@ pub(super) struct Trace {
 
 pub(super) struct Beginning<'a> {
     pub head: &'a Parts,
+    pub path: &'a str,
     pub site: &'a Site,
-    pub client: IpAddr,
-    pub id: &'a HeaderValue,
-    pub started: Instant,
+    pub arrival: &'a Arrival<'a>,
     pub key: Option<&'a Principal>,
 }
 
@@ -36,7 +35,7 @@ impl Trace {
             return;
         }
         let parent = Context::of(&request.head.headers);
-        let is_sampled = sampler.samples(parent, request.key.is_some(), request.started);
+        let is_sampled = sampler.samples(parent, request.key.is_some(), request.arrival.instant);
         self.is_root = parent.is_none();
         // "Not sampled" is passed on too, or the upstream would record half a trace.
         self.onward = match parent {
@@ -72,21 +71,19 @@ impl Beginning<'_> {
         Span {
             context,
             parent,
-            start: SystemTime::now()
-                .checked_sub(self.started.elapsed())
-                .unwrap_or(SystemTime::UNIX_EPOCH),
+            start: SystemTime::UNIX_EPOCH + self.arrival.since_1970,
             duration: Duration::ZERO,
             // A client can make up one of any length.
             method: Method::from_bytes(shorten(method.as_str()).as_bytes()).unwrap_or_default(),
             version: self.head.version,
             is_tls: self.site.is_tls(),
             host: self.site.host().map(shorten),
-            path: shorten(self.head.uri.path()),
-            client: self.client,
+            path: shorten(self.path),
+            client: self.arrival.client,
             route: None,
             status: 0,
             outcome: "",
-            request_id: self.id.clone(),
+            request_id: self.arrival.id.clone(),
             caller: self.key.map(|key| [key.tenant_id.clone(), key.key_id.clone()]),
         }
     }

@@ -17,6 +17,11 @@ const LINGER: Duration = Duration::from_secs(2);
 /// How long an idle connection stays open in a drain, for a request that is already on its way.
 const LAST_CALL: Duration = Duration::from_millis(500);
 
+/// On each thread, so many idle HTTP/1.1 connections keep their buffers, until they are seen to have
+/// been idle this long. A busy connection then need not set them up for each request.
+const MOST_AWAKE: usize = 256;
+const AWAKE_FOR: Duration = Duration::from_secs(1);
+
 /// What a client may send ahead of the upstream's reading it.
 pub(super) const STREAM_WINDOW: u32 = 256 << 10;
 pub(super) const CONNECTION_WINDOW: u32 = 1 << 20;
@@ -26,7 +31,7 @@ const HPACK_GROWTH: usize = 64;
 
 pub(super) struct Activity {
     pub task: Arc<Task>,
-    longest_head: usize,
+    pub longest_head: usize,
     timeouts: Timeouts,
     pub is_http2: bool,
     /// Whether there is a request whose response may not all have been written.
@@ -47,6 +52,10 @@ struct State {
     stalled: Option<Instant>,
     /// For each HTTP/2 response with data that the client has made no room for, since when.
     unread: Vec<Instant>,
+    /// One of the places among those that are idle and awake.
+    awake: Option<Arc<()>>,
+    /// The client has announced its last request, and all of that has been read.
+    has_said_all: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -76,6 +85,8 @@ impl Activity {
             upload_bytes: 0,
             stalled: None,
             unread: Vec::new(),
+            awake: None,
+            has_said_all: false,
         };
         Self {
             task,
@@ -119,11 +130,12 @@ impl Activity {
             + state.upload_bytes.min(windows)
     }
 
-    pub fn request_began(&self, has_body: bool) {
+    pub fn request_began(&self, has_body: bool, is_last: bool) {
         let state = &mut *self.state.lock();
         self.owes_answer.store(true, Ordering::Relaxed);
         state.requests += 1;
         state.uploads += u32::from(has_body);
+        (state.awake, state.has_said_all) = (None, is_last && !has_body);
         state.head_bytes = 0;
         self.task.set_state(if self.is_http2 {
             shares::State::Precious
@@ -177,13 +189,30 @@ impl Activity {
         unread.extend(new);
     }
 
-    /// False for an upgraded connection, where a shutdown is only half a close.
+    /// For an HTTP/1.1 connection that is waiting for a head.
+    pub fn should_rest(&self) -> bool {
+        thread_local!(static PLACES: Arc<()> = Arc::default());
+        let state = &mut *self.state.lock();
+        if state.phase != Phase::Idle || state.stalled.is_some() || self.owes_answer() {
+            return false;
+        }
+        if state.awake.is_some() {
+            return state.awake.take_if(|_| state.since.elapsed() > AWAKE_FOR).is_some();
+        }
+        state.awake = PLACES.with(|places| {
+            (Arc::strong_count(places) <= crate::tune::get(0, MOST_AWAKE)).then(|| places.clone())
+        });
+        state.awake.is_none()
+    }
+
+    /// False if nothing more can come, and for an upgraded connection, where a shutdown is only half
+    /// a close.
     pub fn begin_lingering(&self) -> bool {
         let state = &mut *self.state.lock();
         if matches!(state.phase, Phase::Head | Phase::Idle) {
             (state.phase, state.since) = (Phase::Lingering, Instant::now());
         }
-        state.phase == Phase::Lingering
+        state.phase == Phase::Lingering && !state.has_said_all
     }
 
     pub fn detach(&self) {

@@ -68,7 +68,7 @@ impl Drain {
 /// Counts a connection for as long as its socket is open, through an upgrade too.
 pub(super) struct Ticket {
     pub gauges: [IntGauge; 2],
-    pub _tab: Arc<Tab>,
+    pub tab: Arc<Tab>,
     pub _drain: TaskTrackerToken,
 }
 

@@ -1,24 +1,24 @@
 //! Accepting connections, and handing each to the least busy worker.
 
 use std::io::{self, Write};
-use std::net::SocketAddr;
+use std::net::{SocketAddr, TcpStream};
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::anyhow;
 use prometheus::{IntCounter, IntGauge};
-use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
-use tokio::net::{TcpListener, TcpStream};
+use socket2::SockRef;
 use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
-use tokio_rustls::TlsAcceptor;
 
+use super::acceptor::{Acceptor, BACKLOG, bind};
 use super::connection::Accepted;
 use super::drain::{Drain, Ticket};
 use super::handler::Handler;
 use super::malformed::last_response;
 use super::meter::opening_charge;
+use super::post::Post;
 use super::tab::Tab;
 use super::tls::Certificates;
 use crate::budgets::Budgets;
@@ -27,7 +27,6 @@ use crate::error::{ApiResult, Code};
 use crate::shares::{Budget, Party, Task};
 use crate::telemetry::{Metrics, request_id};
 
-const BACKLOG: i32 = 4096;
 /// Gives open connections time to end when there are no descriptors left.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(25);
 /// Refused connections that may stay open for a moment, so that their clients can read why.
@@ -49,7 +48,7 @@ pub struct Listener {
 /// A thread that can take a listener's connections.
 pub struct Seat<H> {
     pub runtime: Handle,
-    pub handler: Arc<H>,
+    pub handler: H,
     /// Its open connections, from all listeners.
     pub load: IntGauge,
 }
@@ -58,7 +57,7 @@ impl<H> Seat<H> {
     /// A listener's only seat.
     pub fn only(runtime: &Handle, handler: H) -> prometheus::Result<Self> {
         let load = IntGauge::new("unexported", "The only seat is always the least busy.")?;
-        Ok(Self { runtime: runtime.clone(), handler: Arc::new(handler), load })
+        Ok(Self { runtime: runtime.clone(), handler, load })
     }
 }
 
@@ -91,21 +90,33 @@ impl Listener {
     ) -> io::Result<()> {
         let runtime = seats.first().map_or_else(Handle::current, |seat| seat.runtime.clone());
         let _entered = runtime.enter();
-        let socket = TcpListener::from_std(self.socket)?;
+        let socket = Acceptor::new(self.socket)?;
+        let tls = self.certificates.as_ref().map(Certificates::acceptor);
+        let (tls, memory) =
+            (tls.transpose().map_err(io::Error::other)?, budgets.memory_of(self.name));
+        let post = |handler| Post {
+            handler,
+            tls: tls.clone(),
+            memory: memory.clone(),
+            config: config.clone(),
+            drain: drain.clone(),
+        };
         let door = Door {
-            tls: self
-                .certificates
-                .as_ref()
-                .map(Certificates::acceptor)
-                .transpose()
-                .map_err(io::Error::other)?,
+            is_tls: tls.is_some(),
             has_proxy_protocol: self.has_proxy_protocol,
             config: config.clone(),
             drain: drain.clone(),
             places: budgets.connections(self.name),
-            memory: budgets.memory_of(self.name),
+            memory: memory.clone(),
             unseen: Arc::new(Semaphore::new(MOST_UNSEEN * seats.len())),
-            seats,
+            seats: seats
+                .into_iter()
+                .map(|Seat { runtime, handler, load }| Seat {
+                    runtime,
+                    handler: Arc::new(post(handler)),
+                    load,
+                })
+                .collect(),
             refusals: Arc::new(Semaphore::new(MOST_REFUSALS)),
             open: metrics.connections.with_label_values(&[self.name]),
             refused: metrics.connections_refused_total.with_label_values(&[self.name]),
@@ -117,21 +128,9 @@ impl Listener {
     }
 }
 
-fn bind(address: SocketAddr) -> io::Result<std::net::TcpListener> {
-    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
-    socket.set_reuse_address(true)?;
-    socket.set_nonblocking(true)?;
-    // Accepted sockets inherit both.
-    socket.set_tcp_nodelay(true)?;
-    socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(120)))?;
-    socket.bind(&address.into())?;
-    socket.listen(BACKLOG)?;
-    Ok(socket.into())
-}
-
 struct Door<H> {
-    seats: Vec<Seat<H>>,
-    tls: Option<TlsAcceptor>,
+    seats: Vec<Seat<Arc<Post<H>>>>,
+    is_tls: bool,
     has_proxy_protocol: bool,
     config: Live,
     drain: Arc<Drain>,
@@ -145,11 +144,20 @@ struct Door<H> {
 }
 
 impl<H: Handler> Door<H> {
-    async fn run(self, socket: TcpListener) {
-        while let Some(accepted) = self.drain.closing.run_until_cancelled(socket.accept()).await {
-            match accepted {
+    async fn run(self, socket: Acceptor) {
+        self.drain.closing.run_until_cancelled(self.accept_all(&socket)).await;
+        // To their clients, connections in the backlog are open already.
+        for (stream, address) in std::iter::from_fn(|| socket.accept_waiting().ok()).take(BACKLOG) {
+            self.admit(stream, address, None);
+        }
+    }
+
+    async fn accept_all(&self, socket: &Acceptor) {
+        loop {
+            let unseen = self.unseen.clone().acquire_owned().await.ok();
+            match socket.accept().await {
                 Ok((stream, address)) => {
-                    self.admit(stream, address, self.unseen.clone().acquire_owned().await.ok());
+                    self.admit(stream, address, unseen);
                     self.places.settled().await;
                     self.memory.settled().await;
                 }
@@ -163,16 +171,6 @@ impl<H: Handler> Door<H> {
                 }
             }
         }
-        // To their clients, connections in the backlog are open already.
-        let Ok(socket) = socket.into_std() else { return };
-        for (stream, address) in std::iter::from_fn(|| socket.accept().ok()).take(BACKLOG as usize)
-        {
-            if let Ok(stream) =
-                stream.set_nonblocking(true).and_then(|()| TcpStream::from_std(stream))
-            {
-                self.admit(stream, address, None);
-            }
-        }
     }
 
     fn admit(&self, stream: TcpStream, address: SocketAddr, unseen: Option<OwnedSemaphorePermit>) {
@@ -181,37 +179,31 @@ impl<H: Handler> Door<H> {
         let Ok(tab) = self.open_tab(&task, Party::Stranger(address)) else {
             return self.refuse(stream, &config);
         };
-        let seat = self.seats.iter().min_by_key(|seat| seat.load.get());
-        let (Some(seat), Ok(stream)) = (seat, stream.into_std()) else { return };
+        let Some(seat) = self.seats.iter().min_by_key(|seat| seat.load.get()) else { return };
         let gauges = [self.open.clone(), seat.load.clone()];
         gauges.iter().for_each(IntGauge::inc);
         let accepted = Accepted {
             stream,
             address,
             task: task.clone(),
-            tab: tab.clone(),
-            memory: self.memory.clone(),
-            tls: self.tls.clone(),
-            handler: seat.handler.clone(),
+            post: seat.handler.clone(),
             is_relayed: self.has_proxy_protocol && config.trusts(address),
-            config: self.config.clone(),
-            drain: self.drain.clone(),
             unseen,
-            ticket: Ticket { gauges, _tab: tab, _drain: self.drain.connections.token() },
+            ticket: Ticket { gauges, tab, _drain: self.drain.connections.token() },
         };
-        seat.runtime.spawn(task.run(accepted.serve()));
+        seat.runtime.spawn(task.run(Box::new(accepted).serve()));
     }
 
     fn open_tab(&self, task: &Arc<Task>, party: Party<'_>) -> ApiResult<Arc<Tab>> {
         let place = self.places.claim_for(Some(task.clone()), party, 1)?;
-        let bytes = opening_charge(self.tls.is_some());
+        let bytes = opening_charge(self.is_tls);
         Ok(Tab::of_connection(self.memory.claim_for(Some(task.clone()), party, bytes)?, place))
     }
 
     /// A TLS client is only hung up on: a handshake is the cost that the cap is there to avoid.
-    fn refuse(&self, mut stream: TcpStream, config: &Config) {
+    fn refuse(&self, stream: TcpStream, config: &Config) {
         self.refused.inc();
-        if self.tls.is_some() {
+        if self.is_tls {
             return;
         }
         let refusal = Code::Overloaded.because("Too many connections. Try again.");
@@ -219,6 +211,7 @@ impl<H: Handler> Door<H> {
         let Ok(permit) = self.refusals.clone().try_acquire_owned() else {
             return drop((&*SockRef::from(&stream)).write(&answer));
         };
+        let Ok(mut stream) = tokio::net::TcpStream::from_std(stream) else { return };
         tokio::spawn(async move {
             // Clients mistrust an answer that comes before their request, and lose one that is
             // followed by a reset, which is what closing on an unread request sends.

@@ -21,6 +21,8 @@ const HANDSHAKE: usize = 64 * KIB;
 const TLS: usize = 40 * KIB;
 const HTTP2: usize = 40 * KIB;
 const STREAM: usize = 16 * KIB;
+/// What an answer that is waiting to be written can keep alive of the buffers that it was read into.
+const PINNED: usize = 128 * KIB;
 /// Charges move in steps, so that an ordinary request changes nothing.
 const STEP: usize = 8 * KIB;
 
@@ -41,7 +43,7 @@ pub(super) struct Meter {
     budget: Arc<Budget>,
     is_tls: bool,
     is_http2: bool,
-    /// HTTP/1.1 buffers never shrink, so these are the largest so far.
+    /// HTTP/1.1 buffers shrink only when the connection rests, so these are the largest since.
     reading: usize,
     writing: usize,
     charged: usize,
@@ -70,9 +72,17 @@ impl Meter {
         Poll::Ready(self.charge())
     }
 
-    pub fn before_write(&mut self, length: usize) -> io::Result<()> {
-        // The buffer grows by doubling, and rustls keeps a copy.
-        self.writing = self.writing.max(length * (2 + usize::from(self.is_tls)));
+    pub fn after_write(&mut self, length: usize, is_stalled: bool) -> io::Result<()> {
+        // Buffers grow by doubling, and rustls keeps a copy.
+        let copies = length * (2 + usize::from(self.is_tls));
+        self.writing =
+            self.writing.max(copies + usize::from(is_stalled && !self.is_http2) * PINNED);
+        self.charge()
+    }
+
+    /// Room for its first buffers is kept, so that its next request is never refused them.
+    pub fn forget_buffers(&mut self) -> io::Result<()> {
+        (self.reading, self.writing) = (0, 0);
         self.charge()
     }
 

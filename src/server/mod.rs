@@ -1,13 +1,17 @@
 //! Listeners, TLS, workers and the drain. It knows HTTP, and nothing of who may do what.
 
+mod acceptor;
 mod activity;
 mod connection;
 mod drain;
+mod greeting;
 mod handler;
+mod http1;
 mod listener;
 mod malformed;
 mod meter;
 mod pieces;
+mod post;
 pub mod proxy_protocol;
 mod request;
 mod site;

@@ -7,7 +7,7 @@ use std::task::{Context, Poll};
 use bytes::Bytes;
 use hyper::body::{Body, Frame, SizeHint};
 
-/// hyper copies each frame into the connection's buffer, which never shrinks.
+/// A connection is charged for each frame that it is writing, and may copy it into a buffer.
 pub fn next_piece(bytes: &mut Bytes) -> Option<Frame<Bytes>> {
     const PIECE: usize = 32 << 10;
     match bytes.len() {

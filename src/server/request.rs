@@ -13,12 +13,12 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 use parking_lot::Mutex;
 
 use super::activity::Activity;
-use super::drain::Drain;
 use super::handler::{BoxError, Handler, Peer};
 use super::meter::stream_charge;
 use super::pieces::charged;
+use super::post::Post;
 use super::tab::Tab;
-use crate::shares::{Budget, Party, Task};
+use crate::shares::{Party, Task};
 
 /// What h2 queues of a response is at most its send buffer and one frame more.
 const MOST_QUEUED: usize = 192 << 10;
@@ -27,13 +27,12 @@ const MOST_QUEUED: usize = 192 << 10;
 const ENVELOPE: usize = 1 << 10;
 
 pub(super) struct Session<H> {
-    pub handler: Arc<H>,
+    pub post: Arc<Post<H>>,
     pub peer: Peer,
     pub activity: Arc<Activity>,
-    pub drain: Arc<Drain>,
     pub tab: Arc<Tab>,
-    pub memory: Arc<Budget>,
-    pub streams: Streams,
+    /// Only in HTTP/2.
+    pub streams: Option<Streams>,
 }
 
 /// Runs each HTTP/2 stream as a task that can be cut by itself. hyper calls the service, which
@@ -74,17 +73,18 @@ impl<H> Open<H> {
 impl<H: Handler> Open<H> {
     pub fn new(session: Arc<Session<H>>, request: &Request<Incoming>) -> Self {
         let (activity, has_body) = (&session.activity, !request.body().is_end_stream());
-        activity.request_began(has_body);
+        let is_last = |value: &HeaderValue| value.as_bytes().eq_ignore_ascii_case(b"close");
+        activity.request_began(has_body, request.headers().get(CONNECTION).is_some_and(is_last));
         let mut stream = None;
-        if activity.is_http2 {
+        if let Some(streams) = &session.streams {
             let task = activity.task.stream();
-            if session.memory.is_limited() {
+            if session.post.memory.is_limited() {
                 let (party, head) = (Party::Stranger(session.peer.address), stream_charge(request));
-                let claim = session.memory.claim_for(Some(task.clone()), party, head);
+                let claim = session.post.memory.claim_for(Some(task.clone()), party, head);
                 let tab = claim.ok().map(|claim| session.tab.of_stream(claim));
                 stream = Some(Stream { tab, head, sent: 0 });
             }
-            *session.streams.0.lock() = Some(task);
+            *streams.0.lock() = Some(task);
         }
         Self { session, has_body, unread_since: None, stream }
     }
@@ -100,8 +100,8 @@ impl<H: Handler> Open<H> {
         };
         // hyper leaves out the body of an answer to HEAD in HTTP/1.1 only.
         let is_bodiless = session.activity.is_http2 && request.method() == Method::HEAD;
-        let mut response = session.handler.handle(request, &session.peer, tab).await;
-        if session.drain.is_announced()
+        let mut response = session.post.handler.handle(request, &session.peer, tab).await;
+        if session.post.drain.is_announced()
             && !session.activity.is_http2
             && response.status() != StatusCode::SWITCHING_PROTOCOLS
         {

@@ -1,6 +1,8 @@
 //! A client's socket, which reports its progress to the connection's timer and to its meter.
 
-use std::io;
+use std::future::poll_fn;
+use std::io::{self, IoSlice};
+use std::mem::MaybeUninit;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -13,7 +15,7 @@ use tokio_util::either::Either;
 use super::activity::Activity;
 use super::drain::Ticket;
 use super::meter::Meter;
-use super::wire::Wire;
+use super::wire::{Wire, hand_over};
 
 /// Some clients shut their side once the request is out, and go on reading. That looks the same as
 /// leaving, so a client counts as gone once nothing has been written to it for this long.
@@ -26,8 +28,23 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
 /// Plain TCP without indirection, or anything else behind a box.
 pub type Stream = Either<Wire, Box<dyn Duplex>>;
 
+/// Adds what has arrived to `unread`, and gives its length. It holds no buffer while it waits.
+pub(super) fn poll_more(
+    stream: &mut Stream,
+    cx: &mut Context<'_>,
+    unread: &mut Vec<u8>,
+) -> Poll<io::Result<usize>> {
+    let mut scratch = [MaybeUninit::uninit(); 4096];
+    let mut buffer = ReadBuf::uninit(&mut scratch);
+    ready!(Pin::new(stream).poll_read(cx, &mut buffer))?;
+    unread.extend_from_slice(buffer.filled());
+    Poll::Ready(Ok(buffer.filled().len()))
+}
+
 pub(super) struct Socket {
     stream: Stream,
+    /// Taken from the stream while hyper was not reading it.
+    unread: Vec<u8>,
     activity: Arc<Activity>,
     meter: Option<Meter>,
     is_stalled: bool,
@@ -45,9 +62,10 @@ impl Socket {
         activity: Arc<Activity>,
         meter: Option<Meter>,
         ticket: Ticket,
-    ) -> Self {
-        Self {
+    ) -> Box<Self> {
+        Box::new(Self {
             stream,
+            unread: Vec::new(),
             activity,
             meter,
             is_stalled: false,
@@ -55,11 +73,32 @@ impl Socket {
             grace: None,
             withheld: None,
             _ticket: ticket,
-        }
+        })
+    }
+
+    /// These bytes will be read first.
+    pub fn with_unread(mut self: Box<Self>, mut bytes: Vec<u8>) -> Box<Self> {
+        bytes.append(&mut self.unread);
+        self.unread = bytes;
+        self
+    }
+
+    /// Waits for the client to send more, or to close.
+    pub async fn rest(&mut self) -> io::Result<()> {
+        self.meter.iter_mut().try_for_each(Meter::forget_buffers)?;
+        poll_fn(|cx| {
+            // The end of the last answer may still be on its way out.
+            ready!(Pin::new(&mut *self).poll_flush(cx))?;
+            match self.unread.is_empty() {
+                true => poll_more(&mut self.stream, cx, &mut self.unread).map_ok(drop),
+                false => Poll::Ready(Ok(())),
+            }
+        })
+        .await
     }
 
     /// In place of the answer that was withheld.
-    pub async fn answer(mut self, response: &[u8]) -> io::Result<()> {
+    pub async fn answer(mut self: Box<Self>, response: &[u8]) -> io::Result<()> {
         self.withheld = None;
         self.stream.write_all(response).await?;
         self.shutdown().await
@@ -80,11 +119,16 @@ impl AsyncRead for Socket {
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let (Self { stream, activity, meter, grace, .. }, room) = (&mut *self, buffer.remaining());
+        let (Self { stream, unread, activity, meter, grace, .. }, room) =
+            (&mut *self, buffer.remaining());
         if let Some(meter) = meter {
             ready!(meter.before_read(cx, activity, room))?;
         }
-        ready!(Pin::new(stream).poll_read(cx, buffer))?;
+        if unread.is_empty() {
+            ready!(Pin::new(stream).poll_read(cx, buffer))?;
+        } else {
+            hand_over(unread, buffer);
+        }
         if buffer.remaining() == room && !activity.is_http2 && activity.is_serving() {
             ready!(
                 grace.get_or_insert_with(|| Box::pin(sleep(HALF_CLOSE_GRACE))).as_mut().poll(cx)
@@ -95,26 +139,39 @@ impl AsyncRead for Socket {
     }
 }
 
-/// Not vectored, so hyper joins a head and a small body into one buffer: a copy costs less than
-/// the kernel's handling of several.
 impl AsyncWrite for Socket {
     fn poll_write(
-        mut self: Pin<&mut Self>,
+        self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let length = slices.iter().map(|slice| slice.len()).sum();
         if !self.activity.is_http2 && !self.activity.owes_answer() && self.withheld.is_none() {
-            self.withheld = bytes.get("HTTP/1.1 ".len()..).and_then(<[u8]>::first_chunk).copied();
-            return Poll::Ready(Ok(bytes.len()));
+            let status = slices.first().and_then(|head| head.get("HTTP/1.1 ".len()..));
+            self.withheld = status.and_then(<[u8]>::first_chunk).copied();
+            return Poll::Ready(Ok(length));
         }
         if let Some(grace) = &mut self.grace {
             grace.as_mut().reset(Instant::now() + HALF_CLOSE_GRACE);
         }
+        let poll = Pin::new(&mut self.stream).poll_write_vectored(cx, slices);
         if let Some(meter) = &mut self.meter {
-            meter.before_write(bytes.len())?;
+            meter.after_write(length, poll.is_pending())?;
         }
-        let poll = Pin::new(&mut self.stream).poll_write(cx, bytes);
         self.note(poll)
+    }
+
+    /// So hyper passes on an HTTP/1.1 body as it came from the upstream, with no copy.
+    fn is_write_vectored(&self) -> bool {
+        !self.activity.is_http2 && crate::tune::get(5, 1) == 1
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

@@ -6,21 +6,27 @@
 //! produced. Nothing waits for a batch to fill: with one request about, a batch is one.
 
 use std::cell::RefCell;
-use std::io;
+use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, Wake, Waker, ready};
 
 use parking_lot::Mutex;
+use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::sync::Notify;
 
 /// The most that is read ahead or written behind. Larger transfers gain nothing from a batch.
 const MOST: usize = 8 << 10;
-/// A buffer that has grown past this is freed after use, so that idle connections stay small.
-const KEPT: usize = 2 << 10;
+/// A reader with this much room expects a large transfer, which is read straight into it.
+const ROOMY: usize = 4 * MOST;
+/// Holds data back, so that the end of the stream can leave in the same packet.
+#[cfg(target_os = "linux")]
+const MORE: i32 = libc::MSG_MORE | libc::MSG_NOSIGNAL;
+#[cfg(not(target_os = "linux"))]
+const MORE: i32 = 0;
 
 pub struct Wire {
     shared: Arc<Shared>,
@@ -142,24 +148,35 @@ impl State {
     fn drain(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         while let Some(stream) = self.stream.as_mut().filter(|_| !self.outbox.is_empty()) {
             self.is_blocked = true;
-            // The kernel reports a reset once, and a later read would take it for a clean end.
-            let written =
-                ready!(Pin::new(stream).poll_write(cx, &self.outbox)).inspect_err(|error| {
-                    if error.kind() == io::ErrorKind::ConnectionReset {
-                        self.read_error = Some(error.kind().into());
-                    }
-                })?;
-            consume(&mut self.outbox, written);
+            let written = ready!(Pin::new(stream).poll_write(cx, &self.outbox));
+            self.note_written(written)?;
         }
         self.is_blocked = false;
         Poll::Ready(Ok(()))
     }
+
+    fn note_written(&mut self, written: io::Result<usize>) -> io::Result<()> {
+        // The kernel reports a reset once, and a later read would take it for a clean end.
+        if written.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::ConnectionReset) {
+            self.read_error = Some(io::ErrorKind::ConnectionReset.into());
+        }
+        consume(&mut self.outbox, written?);
+        Ok(())
+    }
 }
 
+/// Moves as much of `bytes` as fits.
+pub(super) fn hand_over(bytes: &mut Vec<u8>, buffer: &mut ReadBuf<'_>) {
+    let length = bytes.len().min(buffer.remaining());
+    buffer.put_slice(&bytes[..length]);
+    consume(bytes, length);
+}
+
+/// An emptied buffer is freed, so that idle connections hold none.
 fn consume(buffer: &mut Vec<u8>, length: usize) {
-    buffer.drain(..length);
-    if buffer.is_empty() && buffer.capacity() > KEPT {
-        *buffer = Vec::new();
+    match length < buffer.len() {
+        true => drop(buffer.drain(..length)),
+        false => *buffer = Vec::new(),
     }
 }
 
@@ -171,16 +188,16 @@ impl AsyncRead for Wire {
     ) -> Poll<io::Result<()>> {
         let state = &mut *self.shared.state.lock();
         if !state.inbox.is_empty() {
-            let length = state.inbox.len().min(buffer.remaining());
-            buffer.put_slice(&state.inbox[..length]);
-            consume(&mut state.inbox, length);
+            hand_over(&mut state.inbox, buffer);
             return Poll::Ready(Ok(()));
         }
         // A wire in the queue may have news, such as that an idle connection has just been closed.
         if !state.is_awaiting || self.shared.is_queued.load(Ordering::Relaxed) {
-            let (room, bell) = (buffer.remaining(), &mut Context::from_waker(&self.bell));
-            let read = state.with_stream(|stream| stream.poll_read(bell, buffer));
-            state.is_awaiting = read.is_pending();
+            let room = buffer.remaining();
+            let waker = if room < ROOMY { &self.bell } else { cx.waker() };
+            let read = state
+                .with_stream(|stream| stream.poll_read(&mut Context::from_waker(waker), buffer));
+            state.is_awaiting = read.is_pending() && room < ROOMY;
             if let Poll::Ready(read) = read {
                 let error = state.read_error.take_if(|_| buffer.remaining() == room);
                 return Poll::Ready(error.map_or(read, Err));
@@ -197,15 +214,29 @@ impl AsyncWrite for Wire {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
         let state = &mut *self.shared.state.lock();
+        let length = slices.iter().map(|slice| slice.len()).sum();
         state.owner.clone_from(cx.waker());
-        if state.is_blocked || state.outbox.len() + bytes.len() > MOST {
+        if state.is_blocked || state.outbox.len() + length > MOST {
             ready!(state.drain(cx))?;
-            return state.with_stream(|stream| stream.poll_write(cx, bytes));
+            return state.with_stream(|stream| stream.poll_write_vectored(cx, slices));
         }
-        state.outbox.extend_from_slice(bytes);
+        state.outbox.reserve(length);
+        slices.iter().for_each(|slice| state.outbox.extend_from_slice(slice));
         self.bell.wake_by_ref();
-        Poll::Ready(Ok(bytes.len()))
+        Poll::Ready(Ok(length))
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
     }
 
     /// What is queued counts as flushed, since the batch needs no more from the owner to write it.
@@ -221,6 +252,12 @@ impl AsyncWrite for Wire {
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let state = &mut *self.shared.state.lock();
         state.owner.clone_from(cx.waker());
+        if let Some(stream) = state.stream.as_ref().filter(|_| !state.outbox.is_empty()) {
+            match SockRef::from(stream).send_with_flags(&state.outbox, MORE) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                written => state.note_written(written)?,
+            }
+        }
         ready!(state.drain(cx))?;
         state.with_stream(|stream| stream.poll_shutdown(cx))
     }

@@ -15,7 +15,11 @@ pub struct Worker {
 impl Worker {
     pub fn start(name: String) -> io::Result<Self> {
         // Blocking threads resolve names, and write to the embedded store one at a time.
-        let runtime = Builder::new_current_thread().enable_all().max_blocking_threads(4).build()?;
+        let runtime = Builder::new_current_thread()
+            .enable_all()
+            .event_interval(crate::tune::get(4, 61) as u32)
+            .max_blocking_threads(4)
+            .build()?;
         let handle = runtime.handle().clone();
         let ((stop, stopping), (done, stopped)) = (oneshot::channel(), oneshot::channel());
         std::thread::Builder::new().name(name).spawn(move || {

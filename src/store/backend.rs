@@ -7,9 +7,10 @@ use std::time::Duration;
 use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
 
+use super::finding::Finding;
+use super::format::FORMAT;
 use super::holder::Holder;
 use super::usage::{Book, Counts, Period, Sending, Total};
-use super::{FORMAT, Finding};
 use crate::error::{ApiError, Code};
 use crate::keys::{Digest, KeyId, RoleId, TenantId, Time};
 

@@ -1,6 +1,6 @@
 //! A replica's name in the store.
 
-use super::FORMAT;
+use super::format::FORMAT;
 use crate::keys::random_text;
 
 /// This process, among the replicas. Its name ends in the newest format that it knows.

@@ -8,6 +8,7 @@ mod credentials;
 mod embedded;
 mod finding;
 mod fleet;
+mod format;
 mod holder;
 mod layout;
 mod names;
@@ -31,6 +32,7 @@ pub use self::backend::{
 };
 pub use self::credentials::Credentials;
 pub use self::finding::{Finding, Verdict};
+use self::format::{FIRST_FORMAT, FORMAT};
 pub use self::holder::Holder;
 pub use self::names::{index, record};
 pub use self::redis::{MOVING, RedisOptions, RedisUrl, Reread};
@@ -41,11 +43,6 @@ pub use self::usage::{
 pub use self::walk::Walk;
 use crate::keys::{Key, KeyId, Tenant, TenantId, Time};
 use crate::telemetry::Metrics;
-
-/// The newest version of the stored layout. Data with a newer one is refused. A store stays at the
-/// first until it holds something that release ff353ef would misread.
-const FORMAT: u64 = 2;
-const FIRST_FORMAT: u64 = 1;
 
 #[derive(Clone, Debug)]
 pub enum Location {

@@ -1,124 +1,119 @@
-//! One line a request, on standard output, written by a thread of its own.
+//! One line a request, on standard output.
+//!
+//! Each worker writes lines onto a sheet of its own, and one thread collects the sheets. So a request
+//! wakes no thread, and a slow reader of the output costs lines, never time.
 
-use std::io::{BufWriter, Write};
-use std::net::IpAddr;
-use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::io::Write;
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
 use std::time::{Duration, Instant};
 
-use http::HeaderMap;
+use parking_lot::Mutex;
 use prometheus::IntCounter;
-use serde::Serialize;
 
+use super::access_line::{Access, Clock};
 use super::logs::LogFormat;
-use super::redact::{hide_secrets, shorten};
 
-const QUEUED_LINES: usize = 8192;
+/// What the sheets hold between them, which is about 10,000 lines, and the least that one does.
+const ALL_SHEETS: usize = 4 << 20;
+const SMALLEST_SHEET: usize = 256 << 10;
+/// Lines are collected when a sheet has this much, or when the first has waited this long.
+const BATCH: usize = 64 << 10;
+const GATHERING: Duration = Duration::from_millis(20);
+const CALLS: usize = 64;
 
-/// The query is left out, since clients put secrets there.
-#[derive(Serialize)]
-pub struct Access {
-    pub time: jiff::Timestamp,
-    pub request_id: String,
-    pub client: IpAddr,
-    pub method: String,
-    pub path: String,
-    pub route: Option<String>,
-    pub status: u16,
-    pub outcome: &'static str,
-    pub duration_us: u64,
-    pub tenant_id: Option<String>,
-    pub key_id: Option<String>,
-    pub trace_id: Option<String>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub proxy_request_id: Option<String>,
+type Pages = Mutex<Vec<Arc<Mutex<Page>>>>;
+
+#[derive(Default)]
+struct Page {
+    lines: Vec<u8>,
+    clock: Clock,
 }
 
-impl Access {
-    /// What is known at the start of a request.
-    pub fn new(client: IpAddr, method: &str, path: &str, trace_id: Option<String>) -> Self {
-        Self {
-            time: jiff::Timestamp::now(),
-            request_id: String::new(),
-            client,
-            method: shorten(method),
-            path: shorten(path),
-            route: None,
-            status: 0,
-            outcome: "",
-            duration_us: 0,
-            tenant_id: None,
-            key_id: None,
-            trace_id,
-            proxy_request_id: None,
-        }
-    }
-}
-
-enum Message {
-    Line(Box<Access>),
+enum Call {
+    Soon,
+    Now,
     Flush(SyncSender<()>),
 }
 
+#[derive(Clone)]
 pub struct AccessLog {
-    queue: SyncSender<Message>,
+    pages: Arc<Pages>,
+    calls: SyncSender<Call>,
+    format: LogFormat,
+    sheet_bytes: usize,
     dropped: IntCounter,
 }
 
+pub struct AccessSheet {
+    page: Arc<Mutex<Page>>,
+    log: AccessLog,
+}
+
 impl AccessLog {
-    pub fn start(format: LogFormat, dropped: IntCounter) -> std::io::Result<Self> {
-        let (queue, messages) = sync_channel(QUEUED_LINES);
+    pub fn start(format: LogFormat, workers: usize, dropped: IntCounter) -> std::io::Result<Self> {
+        let (pages, (calls, heard)) = (Arc::<Pages>::default(), sync_channel(CALLS));
+        let collected = pages.clone();
         std::thread::Builder::new()
             .name("access-log".into())
-            .spawn(move || write(&messages, format))?;
-        Ok(Self { queue, dropped })
+            .spawn(move || collect(&collected, &heard))?;
+        let sheet_bytes = SMALLEST_SHEET.max(ALL_SHEETS / workers.max(1));
+        Ok(Self { pages, calls, format, sheet_bytes, dropped })
     }
 
-    pub fn record(&self, access: Box<Access>) {
-        if self.queue.try_send(Message::Line(access)).is_err() {
-            self.dropped.inc();
-        }
+    pub fn sheet(&self) -> AccessSheet {
+        let page = Arc::<Mutex<Page>>::default();
+        self.pages.lock().push(page.clone());
+        AccessSheet { page, log: self.clone() }
     }
 
-    /// Waits a moment for queued lines to be written.
+    /// Waits a moment for all lines to be written.
     pub fn flush(&self) {
         let (done, flushed) = sync_channel(1);
         let deadline = Instant::now() + Duration::from_secs(1);
-        while self.queue.try_send(Message::Flush(done.clone())).is_err()
-            && Instant::now() < deadline
-        {
+        while self.calls.try_send(Call::Flush(done.clone())).is_err() && Instant::now() < deadline {
             std::thread::sleep(Duration::from_millis(5));
         }
         let _ = flushed.recv_timeout(deadline.saturating_duration_since(Instant::now()));
     }
 }
 
-fn write(messages: &Receiver<Message>, format: LogFormat) {
-    let mut output = BufWriter::new(std::io::stdout());
-    while let Ok(first) = messages.recv() {
-        for message in std::iter::once(first).chain(messages.try_iter()) {
-            match message {
-                Message::Line(access) => drop(output.write_all(line(&access, format).as_bytes())),
-                Message::Flush(done) => drop((output.flush(), done.try_send(()))),
-            }
+impl AccessSheet {
+    pub fn record(&self, access: &Access<'_>) {
+        let Page { lines, clock } = &mut *self.page.lock();
+        let before = lines.len();
+        if before >= self.log.sheet_bytes {
+            return self.log.dropped.inc();
         }
-        let _ = output.flush();
+        access.write(lines, self.log.format, clock);
+        // If the queue is full, a call is waiting in it already.
+        if before < BATCH && lines.len() >= BATCH {
+            let _ = self.log.calls.try_send(Call::Now);
+        } else if before == 0 {
+            let _ = self.log.calls.try_send(Call::Soon);
+        }
     }
 }
 
-fn line(access: &Access, format: LogFormat) -> String {
-    let json = serde_json::to_value(access).unwrap_or_default();
-    let line = match (format, json.as_object()) {
-        (LogFormat::Text, Some(fields)) => {
-            let set = fields.iter().filter(|(_, value)| !value.is_null());
-            set.map(|(name, value)| format!("{name}={value}")).collect::<Vec<_>>().join(" ")
+fn collect(pages: &Pages, calls: &Receiver<Call>) {
+    let mut lines = Vec::new();
+    while let Ok(mut call) = calls.recv() {
+        let due = Instant::now() + GATHERING;
+        while let Call::Soon = call {
+            call = match calls.recv_timeout(due.saturating_duration_since(Instant::now())) {
+                Ok(next) => next,
+                Err(RecvTimeoutError::Timeout | RecvTimeoutError::Disconnected) => Call::Now,
+            };
         }
-        _ => json.to_string(),
-    };
-    hide_secrets(line) + "\n"
-}
-
-/// The trace id of a W3C `traceparent` header.
-pub fn trace_id(headers: &HeaderMap) -> Option<String> {
-    let id = headers.get("traceparent")?.to_str().ok()?.split('-').nth(1)?;
-    (id.len() == 32 && id.bytes().all(|byte| byte.is_ascii_hexdigit())).then(|| id.to_owned())
+        let pages = pages.lock().clone();
+        for page in pages {
+            std::mem::swap(&mut lines, &mut page.lock().lines);
+            let _ = std::io::stdout().write_all(&lines);
+            lines.clear();
+            lines.shrink_to(2 * BATCH);
+        }
+        if let Call::Flush(done) = call {
+            let _ = done.try_send(());
+        }
+    }
 }

@@ -1,6 +1,7 @@
 //! Metrics, logs and traces.
 
 mod access;
+mod access_line;
 mod logs;
 mod metrics;
 mod redact;
@@ -8,7 +9,8 @@ mod request_id;
 mod throttle;
 pub mod traces;
 
-pub use access::{Access, AccessLog, trace_id};
+pub use access::{AccessLog, AccessSheet};
+pub use access_line::{Access, since_1970, trace_id};
 pub use logs::{LogFormat, init_logs};
 pub use metrics::{Metrics, outcome};
 pub use redact::shorten;

@@ -2,6 +2,7 @@
 
 import subprocess
 import time
+from pathlib import Path
 
 import jwt
 import pytest
@@ -189,3 +190,16 @@ def test_check_takes_a_p256_key_in_either_form_and_names_the_remedy_for_others(
     result = subprocess.run(check, capture_output=True, text=True, check=False)
 
     assert (result.returncode == 0, "P-256" in result.stderr) == (is_usable, not is_usable)
+
+
+def test_a_key_file_that_comes_after_the_setting_that_names_it_is_published(signing, tmp_path):
+    gateway = signing()
+    late = tmp_path / "late.pem"
+    config = Path(gateway.folder.name, "keygate.toml")
+    config.write_text(config.read_text() + f'\nother_keys = ["{late}"]\n')
+    failures = 'keygate_config_reloads_total{outcome="error"} 1'
+    eventually("a refusal", lambda: failures in gateway.call("ops", "GET", "/metrics").text)
+
+    make_key(tmp_path, late.name)
+
+    eventually("both", lambda: len(jwt.PyJWKClient(jwks_url(gateway)).get_signing_keys()) == 2)

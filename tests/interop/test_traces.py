@@ -8,7 +8,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 import requests
-from harness import eventually, free_port
+from harness import OPERATOR_TOKEN, eventually, free_port
 from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceRequest
 from opentelemetry.proto.trace.v1.trace_pb2 import Span, Status
 
@@ -137,6 +137,18 @@ def test_refusals_and_failures_have_spans_and_no_span_holds_a_secret(tracing, co
     assert (refused.name, refused.status.code, refused.parent_span_id) == ("HTTP", 0, b"")
     assert attributes(refused)["keygate.outcome"] == "unauthenticated"
     assert not any(secret[8:].encode() in body for *_, body in collector.posts)
+
+
+def test_an_imported_key_in_the_path_is_in_no_span(tracing, collector):
+    gateway, _ = tracing()
+    secret, tenant = "legacy-0123456789abcdefghij", gateway.tenant()
+    rows = {"keys": [{"name": "old", "secret": secret, "role": "read_only"}]}
+    headers = {"X-Keygate-Tenant-Id": tenant["id"]}
+    assert gateway.call("admin", "POST", "/v1/keys/import", OPERATOR_TOKEN, headers, json=rows).ok
+
+    assert gateway.call("proxy", "GET", f"/v1/events/{secret}", secret).ok
+
+    assert attributes(collector.await_spans(1)[0])["url.path"] == "/v1/events/…"
 
 
 def test_a_traceparent_cannot_force_more_than_a_bounded_share(tracing, collector, upstream):

@@ -1,7 +1,8 @@
 """The proxies that are compared, each proved to do the same job before it is timed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing
+from pathlib import Path
 
 from ..api import FIXED_STAMPS, PROBE_PATH, SEEN, Keys
 from ..client import Proxy
@@ -12,13 +13,22 @@ from . import envoy, haproxy, nginx
 from .site import Site
 
 
-def keygate(lab: Lab, site: Site) -> Proxy:
+def keygate(lab: Lab, site: Site, binary: Path | None = None) -> Proxy:
     store = filled_store(lab, site.upstream, site.keys)
-    return Gateway(lab, store, site.upstream, secure=site.tls)
+    env = {"KEYGATE_LOG_ACCESS": str(site.logs).lower()}
+    return Gateway(lab, store, site.upstream, secure=site.tls, env=env, binary=binary)
 
 
+def other_keygate(lab: Lab, site: Site) -> Proxy:
+    if not lab.options.against:
+        raise Failure(f"{OTHER} needs --against")
+    return keygate(lab, site, lab.options.against)
+
+
+OTHER = "keygate-other"
 PEERS: dict[str, Callable[[Lab, Site], Proxy]] = {
     "keygate": keygate,
+    OTHER: other_keygate,
     "nginx-map": nginx.static_map,
     "haproxy": haproxy.digest_map,
     "envoy": envoy.api_key_auth,
@@ -27,6 +37,11 @@ PEERS: dict[str, Callable[[Lab, Site], Proxy]] = {
 }
 ONE_OF_EACH = ["keygate", "nginx-map", "haproxy", "envoy"]
 BASELINE = "nginx-map"
+
+
+def chosen(lab: Lab, default: Sequence[str]) -> Sequence[str]:
+    usual = [name for name in default if name != OTHER]
+    return lab.options.peers or (usual + [OTHER] if lab.options.against else usual)
 
 
 def start(lab: Lab, name: str, site: Site) -> Proxy:

@@ -1,23 +1,55 @@
 """nginx: as the upstream, and as three kinds of peer."""
 
+import json
 from collections.abc import Callable
 
 from .. import tls
-from ..api import FIXED_STAMPS, PROBE_PATH, SEEN, SLOW_PATH, Keys
+from ..api import (
+    FIXED_STAMPS,
+    PROBE_PATH,
+    SDK_ANSWER_HEADERS,
+    SEEN,
+    SIZED,
+    SLOW_PATH,
+    Keys,
+    document,
+)
 from ..client import Proxy
 from ..lab import LOAD_CORE, PROXY_CORE, Lab
 from ..process import Process, free_port
 from .site import Site
+
+# As near as nginx comes to a line of keygate's access log.
+LOGGED = {
+    "timestamp": "$time_iso8601",
+    "request_id": "req_$msec-$connection-$connection_requests",
+    "client": "$remote_addr",
+    "method": "$request_method",
+    "path": "$uri",
+    "status": "$status",
+    "tenant_id": "$tenant",
+    "key_id": "$key",
+    "duration": "$request_time",
+}
 
 
 def upstream(lab: Lab) -> int:
     """Starts the API behind the proxies, and gives its port."""
     port = free_port()
     seen = "\\n".join("$http_" + name.lower().replace("-", "_") for name in SEEN)
+    more = " ".join(f'add_header {name} "{value}";' for name, value in SDK_ANSWER_HEADERS.items())
+    files = {path: lab.write("answer.json", document(size)) for path, size in SIZED.items()}
+    sized = "\n".join(f"location = {path} {{ alias {to}; {more} }}" for path, to in files.items())
     server = f"""
         server {{
             listen 127.0.0.1:{port} backlog=4096;
             default_type application/json;
+            sendfile on;
+            tcp_nopush on;
+            etag off;
+            max_ranges 0;
+            open_file_cache max=16;
+            {sized}
             large_client_header_buffers 4 64k;
             location / {{ return 200 '{{"id":"evt_1","object":"event","status":"accepted"}}'; }}
             location = {PROBE_PATH} {{ return 200 "{seen}"; }}
@@ -77,6 +109,9 @@ def proxy(
     if site.tls:
         pem = tls.identity(lab)
         server += f"ssl_certificate {pem}; ssl_certificate_key {pem}; ssl_protocols TLSv1.3;"
+    if site.logs:
+        http += f"log_format access escape=json '{json.dumps(LOGGED, separators=(',', ':'))}';"
+        server += f"access_log {lab.path('access.log')} access buffer=64k flush=1s;"
     # Unique too, and cheaper than `$request_id`, which asks OpenSSL for random bytes.
     request_id = "req_$msec-$connection-$connection_requests"
     headers = FIXED_STAMPS | {
@@ -93,6 +128,9 @@ def proxy(
     http += f"""
         {pool("api", site.upstream)}
         proxy_http_version 1.1;
+        proxy_buffering off;
+        proxy_buffer_size 64k;
+        proxy_buffers 8 64k;
         proxy_headers_hash_bucket_size 128;
         server {{
             listen 127.0.0.1:{port} backlog=4096 {"ssl http2" if site.tls else ""};
@@ -108,7 +146,7 @@ def proxy(
 
 
 def pool(name: str, port: int) -> str:
-    keep = "keepalive 256; keepalive_requests 1000000000;"
+    keep = "keepalive 1024; keepalive_requests 1000000000;"
     return f"upstream {name} {{ server 127.0.0.1:{port}; {keep} }}"
 
 

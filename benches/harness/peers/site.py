@@ -10,5 +10,7 @@ class Site:
     upstream: int
     keys: Keys
     tls: bool = False
+    # Only keygate and nginx follow this.
+    logs: bool = False
     # nginx allocates for this many at start, so it is no higher than the workload needs.
     connections: int = 1024

@@ -14,10 +14,12 @@ from . import (
     neighbours,
     revocation,
     strangers,
+    traffic,
     variants,
 )
 
 WORKLOADS: dict[str, Callable[[Lab], list[Table]]] = {
+    "traffic": traffic.traffic,
     "get": comparisons.get,
     "tls": comparisons.tls,
     "h2": comparisons.h2,
@@ -27,6 +29,8 @@ WORKLOADS: dict[str, Callable[[Lab], list[Table]]] = {
     "workers": variants.workers,
     "features": variants.features,
     "limits": variants.limits,
+    "extras": variants.extras,
+    "routes": variants.routes,
     "scale": cache.scale,
     "cold": cache.cold,
     "unknown": cache.unknown,
@@ -40,4 +44,17 @@ WORKLOADS: dict[str, Callable[[Lab], list[Table]]] = {
     "soak": memory.soak,
 }
 # Those that take turns under load, one of which `--profile` can record.
-PROFILED = ["get", "tls", "h2", "post", "latency", "workers", "features", "limits", "scale"]
+PROFILED = [
+    "traffic",
+    "extras",
+    "routes",
+    "get",
+    "tls",
+    "h2",
+    "post",
+    "latency",
+    "workers",
+    "features",
+    "limits",
+    "scale",
+]

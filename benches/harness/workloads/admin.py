@@ -10,6 +10,7 @@ from ..api import Keys
 from ..client import Operator
 from ..gateway import Gateway, create_key, importer
 from ..lab import Lab
+from ..load import Wrk
 from ..peers import nginx
 from ..process import Failure
 from ..redis import Redis
@@ -33,7 +34,7 @@ Calls = dict[str, Callable[[], object]]
 
 
 def admin(lab: Lab) -> list[Table]:
-    """A create, filtered lists and dormant keys, with 1,000 and 100,000 keys in one tenant."""
+    """A create, lists, search and usage, with 1,000 and 100,000 keys in one tenant."""
     upstream = nginx.upstream(lab)
     stores: dict[str, Callable[[], str]] = {
         "Redis": lambda: Redis(lab).url,
@@ -56,13 +57,32 @@ def prepare(lab: Lab, store: str, upstream: int, size: int) -> Calls:
     with importer(lab, store, upstream) as setup:
         populate(setup, bulk)
 
-    operator, tenant = Gateway(lab, store, upstream).operator(), bulk.tenant(0)
+    gateway, tenant = Gateway(lab, store, upstream), bulk.tenant(0)
+    used = Wrk(lab, gateway, bulk).use_every_key().requests
+    operator = gateway.operator()
+
+    def is_flushed() -> bool:
+        time.sleep(1)
+        return bool(operator.call("GET", "/operator/usage", None)["totals"]["requests"] >= used)
+
+    while not is_flushed():
+        if gateway.metric('usage_flushes_total{outcome="error"}') > 3:
+            raise gateway.process.failure("cannot write its usage")
     cursor = operator.call("GET", "/v1/keys", tenant)["next_cursor"]
     # It would time out while the next tenant is filled; the next call opens it again.
     operator.close()
-    paths = {path: path for path in LISTS} | {"/v1/keys?cursor=…": f"/v1/keys?cursor={cursor}"}
+    name = bulk.secret(5)[-20:]
+    paths = {path: path for path in LISTS} | {
+        "/v1/keys?cursor=…": f"/v1/keys?cursor={cursor}",
+        "/v1/keys?q=A-COMMON-WORD": f"/v1/keys?q={name[:10]}",
+    }
     calls: Calls = {"POST /v1/keys": partial(create_key, operator, tenant)}
-    return calls | {name: partial(full_page, operator, tenant, to) for name, to in paths.items()}
+    calls |= {name: partial(full_page, operator, tenant, to) for name, to in paths.items()}
+    return calls | {
+        "/v1/keys?q=ONE-NAME": partial(some, operator, tenant, f"/v1/keys?q={name}"),
+        "/v1/keys/usage": partial(some, operator, tenant, "/v1/keys/usage"),
+        "/operator/usage": partial(some, operator, None, "/operator/usage"),
+    }
 
 
 def populate(gateway: Gateway, bulk: Keys) -> None:
@@ -72,12 +92,16 @@ def populate(gateway: Gateway, bulk: Keys) -> None:
 
     def add_few(**fields: object) -> list[str]:
         tokens = [Keys(1).secret(0) for _ in range(PAGE)]
-        keys = gateway.import_keys(tenant, tokens, {"created_at": days_ago(300), **fields})
+        keys = gateway.import_keys(
+            tenant, tokens, {"created_at": days_ago(300), "last_used_at": days_ago(300), **fields}
+        )
         return [f"/v1/keys/{key['id']}" for key in keys]
 
     add_few(mode="test", type="restricted")
     add_few(expires_at=days_ago(1))
     to_revoke, to_rotate = add_few(), add_few()
+    # These are never used, so they stay dormant.
+    add_few(created_at=days_ago(100), last_used_at=days_ago(100))
     gateway.import_all(bulk, {"created_at": days_ago(100), "last_used_at": days_ago(100)})
 
     operator = gateway.operator()
@@ -89,6 +113,11 @@ def populate(gateway: Gateway, bulk: Keys) -> None:
 def full_page(operator: Operator, tenant: str, path: str) -> None:
     if len(operator.call("GET", path, tenant)["data"]) != PAGE:
         raise Failure(f"{path} did not give a full page")
+
+
+def some(operator: Operator, tenant: str | None, path: str) -> None:
+    if not operator.call("GET", path, tenant)["data"]:
+        raise Failure(f"{path} gave nothing")
 
 
 def time_of(call: Callable[[], object]) -> float:

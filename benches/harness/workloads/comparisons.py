@@ -55,9 +55,9 @@ def compare(
 ) -> list[Table]:
     site = Site(nginx.upstream(lab), Keys(lab.count(HOT_KEYS)), secure)
     contenders = []
-    for name in lab.peers(names):
+    for name in peers.chosen(lab, names):
         proxy = peers.start(lab, name, site)
-        seconds = FLUSH_SECONDS if name == "keygate" else peer_seconds
+        seconds = FLUSH_SECONDS if name.startswith("keygate") else peer_seconds
         timed = partial(load, lab, proxy, site.keys) if load else None
         contenders.append(Contender(name, Wrk(lab, proxy, site.keys, body), seconds, timed))
 

@@ -27,7 +27,7 @@ def memory(lab: Lab) -> list[Table]:
 
     table = Table(f"Memory, and {count:,} idle connections", peers.BASELINE)
     for _ in lab.rounds():
-        for name in lab.peers(peers.ONE_OF_EACH):
+        for name in peers.chosen(lab, peers.ONE_OF_EACH):
             proxy = peers.start(lab, name, site)
             idle = proxy.process.memory()
             clients = proxy.hold(count, token)

@@ -3,18 +3,19 @@
 import base64
 import secrets
 
+from .. import tls
 from ..api import HOT_KEYS, Keys
 from ..gateway import Gateway, filled_store, importer
 from ..lab import CORES, PROXY_CORE, Lab
 from ..load import CONNECTIONS, Wrk
-from ..peers import nginx
+from ..peers import OTHER, nginx
 from ..process import Failure
 from ..redis import Redis
 from ..results import Table
 from ..rounds import SHORT_TURN, Contender, compete
 
 # Differences of a few per cent show better in many short turns than in a few long ones.
-ROUNDS = 5
+ROUNDS, MANY_ROUNDS = 5, 31
 
 
 def workers(lab: Lab) -> list[Table]:
@@ -71,6 +72,51 @@ def features(lab: Lab) -> list[Table]:
     }
     table = Table("Lifecycle features on the hot path", next(iter(loads)))
     compete(lab, table, [Contender(name, wrk, SHORT_TURN) for name, wrk in loads.items()], ROUNDS)
+    return [table]
+
+
+def extras(lab: Lab) -> list[Table]:
+    """What signed assertions cost, and tracing one request in a hundred."""
+    upstream, keys = nginx.upstream(lab), Keys(lab.count(HOT_KEYS))
+    signing = {"KEYGATE_ASSERTION_KEY": str(tls.identity(lab)), "KEYGATE_ASSERTION_ISSUER": "bench"}
+    # The upstream takes any POST, so it stands for the collector.
+    tracing = {
+        "OTEL_EXPORTER_OTLP_ENDPOINT": f"http://127.0.0.1:{upstream}",
+        "OTEL_TRACES_SAMPLER": "parentbased_traceidratio",
+        "OTEL_TRACES_SAMPLER_ARG": "0.01",
+        # Soon enough for a turn to pay for sending its own spans.
+        "OTEL_BSP_SCHEDULE_DELAY": "250",
+    }
+    store = filled_store(lab, upstream, keys)
+    settings = {"both off": {}, "assertions": signing, "tracing at 1%": tracing}
+    gateways = {name: Gateway(lab, store, upstream, env=env) for name, env in settings.items()}
+    if lab.options.against:
+        gateways[OTHER] = Gateway(lab, store, upstream, binary=lab.options.against)
+    if "ES256" not in gateways["assertions"].ask_ops("/.well-known/jwks.json")[1]:
+        raise Failure("assertions are off")
+
+    table = Table("Assertions and traces", "both off")
+    contenders = [Contender(name, Wrk(lab, each, keys), 1) for name, each in gateways.items()]
+    compete(lab, table, contenders, MANY_ROUNDS)
+    if not gateways["tracing at 1%"].metric('spans_total{outcome="ok"}'):
+        raise Failure("no span was sent")
+    return [table]
+
+
+def routes(lab: Lab) -> list[Table]:
+    """A table of 1,000 routes, beside one of ten."""
+    upstream, keys = nginx.upstream(lab), Keys(lab.count(HOT_KEYS))
+    store, contenders = filled_store(lab, upstream, keys), []
+    for count in (10, 1000):
+        # Siblings at each of the request's segments, as a drafted table has.
+        shapes = ["/v1/things{}/{{id}}", "/v1/events/view{}", "/v{}0/events/{{id}}"]
+        paths = ["/v1/events/{id}", *(shapes[n % 3].format(n) for n in range(1, count))]
+        text = "".join(f'[[routes]]\npath = "{path}"\nscopes = ["events:read"]\n' for path in paths)
+        env = {"KEYGATE_CONFIG": str(lab.write("routes.toml", text))}
+        wrk = Wrk(lab, Gateway(lab, store, upstream, env=env), keys)
+        contenders.append(Contender(f"{count:,} routes", wrk, 1))
+    table = Table("The size of the route table", "10 routes")
+    compete(lab, table, contenders, MANY_ROUNDS)
     return [table]
 
 

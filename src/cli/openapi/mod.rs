@@ -21,7 +21,7 @@ use self::security::Security;
 use self::table::{Demand, Table};
 use self::template::Template;
 use self::tree::Tree;
-use super::remote::{print, remark};
+use crate::cli::terminal::{print, remark};
 
 pub(super) fn draft(input: &Input) -> anyhow::Result<()> {
     let from_bytes = |bytes: Vec<u8>| {

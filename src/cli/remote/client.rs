@@ -4,15 +4,14 @@ use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use clap::Args;
-use reqwest::header::{CONTENT_TYPE, RETRY_AFTER};
+use reqwest::header::{CONTENT_TYPE, HeaderValue, RETRY_AFTER};
 use reqwest::{Method, RequestBuilder, Response};
 use secrecy::{ExposeSecret, SecretString};
 use serde_json::Value;
 use url::Url;
 
-use super::connection::header;
 use super::failure::{Exit, Failure};
-use super::output::{ask, remark};
+use crate::cli::terminal::{ask, remark};
 
 /// The most that the API puts on one page.
 const PAGE: usize = 100;
@@ -185,4 +184,11 @@ impl Client {
 pub(super) fn data(list: &mut Value) -> Result<&mut Vec<Value>, Failure> {
     let items = list.get_mut("data").and_then(Value::as_array_mut);
     items.ok_or_else(|| Failure::new(Exit::Unavailable, "the answer is not a list; check --url"))
+}
+
+pub(super) fn header(source: &str, text: &str) -> Result<HeaderValue, Failure> {
+    let mut value = HeaderValue::from_str(text)
+        .map_err(|_| Failure::usage(format!("{source} holds a line break or control character")))?;
+    value.set_sensitive(true);
+    Ok(value)
 }

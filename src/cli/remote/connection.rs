@@ -4,12 +4,12 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::Args;
-use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderValue};
+use reqwest::header::{AUTHORIZATION, HeaderMap};
 use reqwest::{ClientBuilder, redirect};
 use secrecy::{ExposeSecret, SecretString};
 use url::{Host, Url};
 
-use super::client::Client;
+use super::client::{Client, header};
 use super::failure::Failure;
 use crate::config::{secret_file, secret_variable};
 
@@ -148,13 +148,6 @@ fn token(operator_first: bool) -> Result<(&'static str, SecretString), Failure> 
         "no token: set {KEY_VARIABLE} to an admin key, or {OPERATOR_VARIABLE} to the operator \
          token, or the _FILE twin of either to a file that holds it"
     )))
-}
-
-pub(super) fn header(source: &str, text: &str) -> Result<HeaderValue, Failure> {
-    let mut value = HeaderValue::from_str(text)
-        .map_err(|_| Failure::usage(format!("{source} holds a line break or control character")))?;
-    value.set_sensitive(true);
-    Ok(value)
 }
 
 fn trusting(file: &Path) -> Result<rustls::ClientConfig, Failure> {

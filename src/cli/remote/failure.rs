@@ -3,10 +3,9 @@
 use std::process::ExitCode;
 use std::time::Duration;
 
+use crate::cli::terminal::remark;
 use reqwest::StatusCode;
 use serde_json::Value;
-
-use super::output::remark;
 
 /// These numbers are a promise: `docs/cli.md` lists them.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -21,7 +21,6 @@ use self::client::Call;
 use self::connection::{Connection, Subject};
 use self::failure::{Exit, Failure};
 use self::output::Output;
-pub(super) use self::output::{print, remark};
 
 const LONGEST_SILENCE: Duration = Duration::from_secs(120);
 

@@ -1,13 +1,14 @@
 //! Tables for people and JSON for scripts. Results go to standard output, all else to standard
 //! error, and no text that someone else chose can send the terminal a command.
 
-use std::io::{self, IsTerminal, Write};
+use std::io;
 
 use clap::Args;
 use comfy_table::{Table, presets};
 use serde_json::Value;
 
 use super::failure::Failure;
+use crate::cli::terminal::{escape_controls, print, printable};
 
 #[derive(Args, Clone, Copy)]
 #[command(next_help_heading = "Output")]
@@ -94,46 +95,4 @@ fn cell(value: &Value) -> String {
             fields.iter().map(pair).collect::<Vec<_>>().join(", ")
         }
     }
-}
-
-fn printable(text: &str) -> String {
-    escape_controls(text, |c| c.escape_default().to_string())
-}
-
-/// Line separators and the marks that reorder text count too: they can disguise a row.
-fn escape_controls(text: &str, escape: impl Fn(char) -> String) -> String {
-    let mut safe = String::with_capacity(text.len());
-    for c in text.chars() {
-        if c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
-            safe.push_str(&escape(c));
-        } else {
-            safe.push(c);
-        }
-    }
-    safe
-}
-
-/// Writes a result. A reader that has seen enough, such as `head`, is not a failure.
-pub(in crate::cli) fn print(text: &str) -> io::Result<()> {
-    match writeln!(io::stdout(), "{text}") {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-        outcome => outcome,
-    }
-}
-
-/// Writes one line to standard error.
-pub(in crate::cli) fn remark(line: &str) {
-    // With standard error closed there is nowhere left to complain.
-    let _ = writeln!(io::stderr(), "{}", printable(line));
-}
-
-/// Puts a question to the person at the terminal, if there is one.
-pub(super) fn ask(question: &str) -> io::Result<Option<String>> {
-    if !io::stdin().is_terminal() {
-        return Ok(None);
-    }
-    write!(io::stderr(), "{}", printable(question))?;
-    let mut answer = String::new();
-    io::stdin().read_line(&mut answer)?;
-    Ok(Some(answer.trim().to_owned()))
 }

@@ -7,9 +7,10 @@ use serde_json::{Map, Value, json};
 use super::client::{Call, Client, Paging};
 use super::connection::{Connection, Subject};
 use super::failure::Failure;
-use super::output::{Output, ask, remark};
+use super::output::Output;
 use super::usage::Usage;
 use super::values::{Fields, pair, rate_limit};
+use crate::cli::terminal::{ask, remark};
 
 const COLUMNS: &[&str] =
     &["id", "name", "status", "reseller_id", "totp", "created_at", "deleted_at"];

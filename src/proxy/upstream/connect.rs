@@ -6,7 +6,8 @@ use tokio_rustls::TlsConnector;
 
 use super::http1::Http1;
 use super::http2::{Http2, KEEPALIVE};
-use super::pool::{Link, PeerId, Pool};
+use super::peer_id::PeerId;
+use super::pool::{Link, Pool};
 use crate::config::Address;
 use crate::server::{BoxError, Stream, Wire};
 

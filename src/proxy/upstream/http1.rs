@@ -11,7 +11,7 @@ use tokio::time::Sleep;
 
 use super::listening::Listening;
 use super::outbound::Outbound;
-use super::pool::PeerId;
+use super::peer_id::PeerId;
 use crate::server::Stream;
 
 /// Bounds a response's head, and each of the connection's two buffers.
@@ -35,8 +35,8 @@ impl Http1 {
     pub async fn open(stream: Stream, peer: PeerId) -> hyper::Result<Box<Self>> {
         let (sender, driver) = Builder::new()
             .writev(false)
-            .max_buf_size(BUFFER)
-            .max_headers(MOST_HEADERS)
+            .max_buf_size(crate::tune::get(3, BUFFER))
+            .max_headers(crate::tune::get(2, MOST_HEADERS))
             .allow_spaces_after_header_name_in_responses(true)
             .allow_obsolete_multiline_headers_in_responses(true)
             .handshake(TokioIo::new(Listening(stream)))

@@ -10,6 +10,7 @@ mod http1;
 mod http2;
 mod listening;
 mod outbound;
+mod peer_id;
 mod pool;
 mod reply;
 mod send;

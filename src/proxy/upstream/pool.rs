@@ -1,6 +1,5 @@
 //! One worker's view of an upstream: its addresses, their health, and idle connections.
 
-use std::net::SocketAddr;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
@@ -10,6 +9,7 @@ use tokio::runtime::Handle;
 use super::hold::Room;
 use super::http1::Http1;
 use super::http2::Http2;
+use super::peer_id::PeerId;
 use super::trouble::{self, Cause};
 use crate::config::{Address, Upstream};
 use crate::telemetry::Metrics;
@@ -18,13 +18,6 @@ use crate::telemetry::Metrics;
 const SET_ASIDE: Duration = Duration::from_secs(2);
 const MOST_IDLE: usize = 1024;
 const UPKEEP_INTERVAL: Duration = Duration::from_secs(1);
-
-/// An endpoint, and one of the addresses that its name has.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct PeerId {
-    pub endpoint: usize,
-    pub address: Option<SocketAddr>,
-}
 
 struct Peer {
     id: PeerId,

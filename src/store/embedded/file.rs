@@ -14,7 +14,9 @@ use redb::{
     WriteTransaction,
 };
 
-use super::Outcome;
+pub(in crate::store) const FILE_NAME: &str = "keygate.redb";
+
+pub(super) type Outcome<T> = Result<T, redb::Error>;
 
 /// The system caches the file too; this only has to hold the upper pages of each tree.
 const CACHE_BYTES: usize = 16 << 20;
@@ -31,7 +33,7 @@ fn open(path: &Path) -> Result<Database, DatabaseError> {
 
 impl File {
     pub fn open(folder: &Path) -> anyhow::Result<Self> {
-        let (shown, path) = (folder.display(), folder.join(super::FILE_NAME));
+        let (shown, path) = (folder.display(), folder.join(FILE_NAME));
         let advice = || {
             format!(
                 "cannot write to the data folder {shown}: fix its permissions, or name another with --store"

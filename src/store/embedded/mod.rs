@@ -15,7 +15,8 @@ use redb::{Durability, ReadTransaction, ReadableTable, TableDefinition, WriteTra
 use tokio::sync::watch;
 use tokio::time::Instant;
 
-use self::file::File;
+pub(super) use self::file::FILE_NAME;
+use self::file::{File, Outcome};
 use super::backend::{
     Backend, Claim, Commit, Entry, Granted, Lane, Position, Receipt, Renewal, Scan, Snapshot,
     StoreError, StoreResult,
@@ -25,10 +26,7 @@ use super::usage::{Book, Counts, Period, Sending, Total};
 use super::{FIRST_FORMAT, FORMAT, Finding, Retention, StoreOptions};
 use crate::keys::{KeyId, TenantId, Time};
 
-pub(super) const FILE_NAME: &str = "keygate.redb";
 const META: TableDefinition<&str, u64> = TableDefinition::new("meta");
-
-type Outcome<T> = Result<T, redb::Error>;
 
 #[derive(Clone)]
 pub(super) struct Embedded {

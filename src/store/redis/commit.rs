@@ -5,10 +5,11 @@ use std::sync::atomic::Ordering;
 
 use redis::pipe;
 
+use super::Redis;
+use super::answers::read;
 use super::leases::at_worst;
 use super::script::COMMIT;
 use super::server::Errand;
-use super::{Redis, read};
 use crate::keys::random_text;
 use crate::store::layout::is_backed_up;
 use crate::store::{Commit, IndexOp, Position, Receipt, StoreError, StoreResult};

@@ -5,8 +5,9 @@ use std::collections::HashMap;
 use redis::{Value, pipe};
 use serde_json::json;
 
+use super::Redis;
+use super::answers::read;
 use super::script::{CLAIM, Call, USAGE};
-use super::{Redis, read};
 use crate::keys::time::DAY;
 use crate::keys::{KeyId, TenantId, Time};
 use crate::store::usage::Sending;

@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 use bytesize::ByteSize;
 use redis::{Pipeline, Value, pipe};
 
+use super::Redis;
+use super::answers::{field, read};
 use super::script::{Call, PROBE};
-use super::server::field;
-use super::{Redis, read};
 use crate::keys::random_text;
 use crate::store::{FORMAT, Finding, StoreError, StoreResult};
 

@@ -17,8 +17,8 @@ use redis::{
 use secrecy::ExposeSecret;
 use tokio::sync::Mutex;
 
-use super::link::{Line, is_refusal};
-use super::server::identity;
+use super::answers::{identity, is_refusal};
+use super::line::Line;
 use super::url::{Node, RedisOptions, Reread, Topology};
 
 #[derive(Clone)]

@@ -4,35 +4,13 @@ use std::time::{Duration, Instant};
 
 use redis::pipe;
 
-use super::link::{Line, Request};
+use super::Redis;
+use super::answers::read;
+use super::line::Line;
+use super::link::Request;
 use super::script::{OUTSTANDING, RENEW};
 use super::server::Errand;
-use super::{Redis, read};
 use crate::store::{Change, Holder, Position, Receipt, Renewal, StoreError, StoreResult};
-
-/// What this replica's last renewal left it with.
-#[derive(Default)]
-pub(super) struct Standing {
-    epoch: String,
-    former_epoch: String,
-    until: Option<Instant>,
-    /// Its connection, where the server hides its identity.
-    connected: Option<Instant>,
-}
-
-impl Standing {
-    /// With no lease, no writer waits for this replica, and its server may be a lagging copy by now.
-    /// One that hides its identity may have been one from the start.
-    pub fn doubts_primary(&self) -> bool {
-        self.connected.is_some() || self.until.is_none_or(|until| until <= Instant::now())
-    }
-
-    pub fn is_later_than(&self, epoch: Option<&str>) -> bool {
-        // Epochs start with the time at which they began.
-        let began = |epoch: &str| epoch.split('-').next().and_then(|time| time.parse::<u64>().ok());
-        epoch.and_then(began) < began(&self.epoch)
-    }
-}
 
 /// Where the server hides its identity, any new connection may be to one that has lost leases.
 pub(super) fn at_worst(outstanding: u64, longest: u64, known_since: Option<Instant>) -> Duration {

@@ -13,7 +13,9 @@ use redis::{Pipeline, RedisError, RedisResult, Value};
 use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep, timeout_at};
 
+use super::answers::{code, is_refusal};
 use super::dial::{Connection, Dialer, fault};
+use super::line::{LINES, Line};
 use super::url::{RedisOptions, Topology};
 use crate::store::{StoreError, StoreResult};
 
@@ -21,20 +23,6 @@ use crate::store::{StoreError, StoreResult};
 const REDIAL_PAUSE: Duration = Duration::from_millis(50);
 /// While Cluster moves a slot, it refuses commands whose keys are on both sides. They wait this long.
 pub const MOVING: Duration = Duration::from_secs(5);
-const LINES: usize = 7;
-
-/// Each has its own connection, so that none waits behind another's blocking or bulk commands.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Line {
-    Lease,
-    Tail,
-    Lookup,
-    Revocation,
-    Bulk,
-    /// These two reach tenants' own slots, so that another shard's failure leaves the rest alone.
-    Counters,
-    BulkCounters,
-}
 
 #[derive(Default)]
 struct Slot {
@@ -216,22 +204,6 @@ fn is_fatal(error: &RedisError) -> bool {
     !(is_answer || is_refusal(error) || is_moving(error))
 }
 
-/// The server lacks the command, or forbids it.
-pub(super) fn is_refusal(error: &RedisError) -> bool {
-    matches!(code(error).as_deref(), Some("ERR" | "NOPERM"))
-}
-
 fn is_moving(error: &RedisError) -> bool {
     matches!(code(error).as_deref(), Some("TRYAGAIN" | "ASK"))
-}
-
-/// The server's error code, also when the Cluster client has wrapped it as a pipeline's, or Redis 6
-/// as a script's.
-pub(super) fn code(error: &RedisError) -> Option<String> {
-    let of_pipeline = || Some(error.clone().into_server_errors()?.first()?.1.code().to_owned());
-    let code = error.code().map(str::to_owned).or_else(of_pipeline)?;
-    let of_script = ["READONLY", "OOM", "NOREPLICAS", "MISCONF"]
-        .into_iter()
-        .find(|inner| code == "ERR" && error.to_string().contains(&format!(" -{inner} ")));
-    Some(of_script.map_or(code, str::to_owned))
 }

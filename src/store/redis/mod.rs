@@ -3,15 +3,19 @@
 //! Records, indexes, the change log and leases share the hash tag `{core}`, so that a commit is one
 //! script on Cluster too. Rate counters and usage, the busy part, are tagged by tenant.
 
+mod answers;
+mod clock;
 mod commit;
 mod counters;
 mod diagnose;
 mod dial;
 mod leases;
+mod line;
 mod link;
 mod script;
 mod server;
 mod snapshot;
+mod standing;
 #[cfg(test)]
 mod tests;
 mod url;
@@ -22,13 +26,15 @@ use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
-use redis::{FromRedisValue, Value, pipe};
+use redis::{Value, pipe};
 
-use self::leases::Standing;
+use self::answers::{field, read};
+use self::clock::Server;
+use self::line::Line;
+use self::link::Link;
 pub use self::link::MOVING;
-use self::link::{Line, Link};
 use self::script::{Call, SCAN};
-use self::server::{Server, field};
+use self::standing::Standing;
 pub use self::url::{RedisOptions, RedisUrl, Reread};
 use super::backend::{
     Backend, Claim, Commit, Entry, Granted, Lane, Position, Receipt, Renewal, Scan, Snapshot,
@@ -80,10 +86,6 @@ impl Redis {
     fn core(&self, kind: &str, name: &str) -> String {
         format!("{}{{core}}:{kind}{name}", self.link.options().prefix)
     }
-}
-
-fn read<T: FromRedisValue>(value: Value) -> StoreResult<T> {
-    T::from_redis_value(value).map_err(|_| StoreError::failed("Redis gave an unexpected answer"))
 }
 
 fn entries(members_and_scores: Value) -> StoreResult<Vec<Entry>> {

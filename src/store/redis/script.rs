@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use redis::{Pipeline, ToRedisArgs, Value, pipe};
 
-use super::link::{Line, Link, Replies, Request};
+use super::line::Line;
+use super::link::{Link, Replies, Request};
 use crate::store::{StoreError, StoreResult};
 
 pub(super) struct Script {
@@ -125,5 +126,5 @@ impl Call {
 }
 
 fn is_unloaded(error: &redis::RedisError) -> bool {
-    super::link::code(error).as_deref() == Some("NOSCRIPT")
+    super::answers::code(error).as_deref() == Some("NOSCRIPT")
 }

@@ -4,34 +4,20 @@
 //! is told both, and the same two commands follow it in its pipeline. If they show that it was told
 //! wrong, its answer is not believed, and it is sent again.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use redis::{Pipeline, Value, pipe};
 
-use super::link::{Line, Request, is_refusal};
+use super::Redis;
+use super::answers::{identity, is_refusal, read};
+use super::clock::{Clock, Server};
+use super::line::Line;
+use super::link::Request;
 use super::script::{Call, Script};
-use super::{Redis, read};
 use crate::keys::random_text;
 use crate::store::{FORMAT, StoreError, StoreResult};
 
 const MOST_ATTEMPTS: usize = 3;
-/// Twice as fast as NTP ever slews a clock.
-const DRIFT: u32 = 1000;
-
-#[derive(Clone)]
-pub(super) struct Server {
-    /// `None` where it hides that.
-    pub id: Option<String>,
-    clock: Clock,
-}
-
-/// The server's clock read `micros` at some moment between `sent` and `received`.
-#[derive(Clone, Copy)]
-struct Clock {
-    micros: u64,
-    sent: Instant,
-    received: Instant,
-}
 
 /// A script that starts with the prelude.
 pub(super) struct Errand<'a> {
@@ -48,32 +34,6 @@ pub(super) struct Answer {
     pub value: Value,
     /// Where the server hides its identity: when the connection was made, since which it has not changed.
     pub known_since: Option<Instant>,
-}
-
-impl Clock {
-    fn read(reply: Value, sent: Instant) -> StoreResult<Self> {
-        let (seconds, micros): (u64, u64) = read(reply)?;
-        Ok(Self { micros: seconds * 1_000_000 + micros, sent, received: Instant::now() })
-    }
-
-    /// The earliest and the latest that it can read at `when`, in milliseconds.
-    fn at(self, when: Instant) -> (u64, u64) {
-        let (least, most) = (when.saturating_duration_since(self.received), when - self.sent);
-        let millis = |passed: Duration| (self.micros + passed.as_micros() as u64) / 1000;
-        (millis(least - least / DRIFT), millis(most + most / DRIFT) + 1)
-    }
-
-    /// The closer of the two, or `None` if they contradict each other.
-    fn with(self, newer: Self) -> Option<Self> {
-        let (old, new) = (self.at(newer.received), newer.at(newer.received));
-        let closer = if old.1 - old.0 < new.1 - new.0 { self } else { newer };
-        (old.0 <= new.1 && new.0 <= old.1).then_some(closer)
-    }
-}
-
-/// One field of what `INFO` gives.
-pub(super) fn field<'a>(info: &'a str, name: &str) -> Option<&'a str> {
-    info.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))
 }
 
 impl Redis {
@@ -173,16 +133,4 @@ impl Redis {
             Err(error) => Err(self.link.explain(&error)),
         }
     }
-}
-
-impl Server {
-    /// The server's clock, roughly, in milliseconds.
-    pub fn now(&self) -> u64 {
-        self.clock.at(Instant::now()).1
-    }
-}
-
-pub(super) fn identity(info: &str) -> Option<String> {
-    let is_real = |id: &&str| id.bytes().any(|digit| digit != b'0');
-    field(info, "master_replid").filter(is_real).map(str::to_owned)
 }

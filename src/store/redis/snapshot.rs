@@ -3,9 +3,10 @@
 use async_trait::async_trait;
 use redis::{FromRedisValue, Value, pipe};
 
+use super::answers::read;
+use super::clock::Server;
 use super::script::{Call, SNAPSHOT};
-use super::server::Server;
-use super::{Redis, entries, read};
+use super::{Redis, entries};
 use crate::keys::random_text;
 use crate::store::backend::{Backend, Snapshot};
 use crate::store::{Entry, Scan, StoreError, StoreResult, index};

@@ -22,6 +22,7 @@ use super::settings::Settings;
 use super::span::Span;
 use crate::telemetry::metrics::Metrics;
 use crate::telemetry::throttle::Throttle;
+use crate::text::read_file;
 
 /// Before each attempt at a batch. Meanwhile the queue fills, and then drops what comes.
 const PAUSES: [Duration; 3] = [Duration::ZERO, Duration::from_secs(1), Duration::from_secs(4)];
@@ -166,10 +167,10 @@ fn may_pass(status: StatusCode) -> bool {
 }
 
 fn client(settings: &Settings) -> Result<Client, String> {
-    let read =
-        |path: &String| std::fs::read(path).map_err(|error| format!("cannot read {path}: {error}"));
-    let [roots, cert, key] =
-        settings.tls.each_ref().map(|path| path.as_ref().map(read).transpose());
+    let [roots, cert, key] = settings
+        .tls
+        .each_ref()
+        .map(|path| path.as_ref().map(|path| read_file(path.as_ref())).transpose());
     let unusable = |error: reqwest::Error| format!("{:#}", anyhow::Error::from(error));
     // A redirect would carry the headers' tokens elsewhere.
     let mut builder =
@@ -180,10 +181,12 @@ fn client(settings: &Settings) -> Result<Client, String> {
         None if settings.endpoint.scheme() == "http" => builder.tls_certs_only([]),
         None => builder,
     };
-    if let Some((cert, key)) = cert?.zip(key?) {
-        builder = builder
-            .identity(Identity::from_pem(&[cert, b"\n".to_vec(), key].concat()).map_err(unusable)?);
-    }
+    builder = match (cert?, key?) {
+        (Some(cert), Some(key)) => builder
+            .identity(Identity::from_pem(&[cert, b"\n".to_vec(), key].concat()).map_err(unusable)?),
+        (None, None) => builder,
+        _ => return Err("OTEL_EXPORTER_OTLP_CLIENT_CERTIFICATE and _CLIENT_KEY go together".into()),
+    };
     let is_local =
         matches!(settings.endpoint.host_str(), Some("localhost" | "127.0.0.1" | "[::1]"));
     if is_local { builder.no_proxy() } else { builder }.build().map_err(unusable)

@@ -51,7 +51,7 @@ impl Settings {
             endpoint: endpoint()?,
             headers: headers()?,
             timeout: milliseconds("OTEL_EXPORTER_OTLP_TIMEOUT", otlp("TIMEOUT"), 10_000),
-            gzips: otlp("COMPRESSION").is_some_and(|name| name.eq_ignore_ascii_case("gzip")),
+            gzips: gzips(),
             tls: ["CERTIFICATE", "CLIENT_CERTIFICATE", "CLIENT_KEY"].map(otlp),
             resource: resource(),
             sampling: sampling()?,
@@ -96,6 +96,14 @@ fn number<T: FromStr + PartialOrd + std::fmt::Display>(
         None => {}
     }
     default
+}
+
+fn gzips() -> bool {
+    let name = otlp("COMPRESSION").map_or("none".to_owned(), |name| name.to_lowercase());
+    if name != "gzip" && name != "none" {
+        tracing::warn!("OTEL_EXPORTER_OTLP_COMPRESSION can only be gzip or none; using none");
+    }
+    name == "gzip"
 }
 
 fn endpoint() -> Result<Url, String> {

@@ -57,10 +57,10 @@ impl From<Span> for otlp::Span {
             ("http.request.method", Some(method.unwrap_or("_OTHER").to_owned())),
             ("http.route", span.route.clone()),
             ("url.scheme", Some(if span.is_tls { "https" } else { "http" }.to_owned())),
-            ("url.path", Some(hide_secrets(span.path))),
+            ("url.path", Some(hide_secrets(&span.path).into_owned())),
             (
                 "server.address",
-                host.map(|host| hide_secrets(host.trim_matches(['[', ']']).to_owned())),
+                host.map(|host| hide_secrets(host.trim_matches(['[', ']'])).into_owned()),
             ),
             ("client.address", Some(span.client.to_string())),
             ("network.protocol.version", Some(version.to_owned())),

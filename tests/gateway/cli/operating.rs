@@ -69,6 +69,39 @@ async fn leaked_secrets_are_revoked_from_a_list_as_people_save_it() {
 }
 
 #[tokio::test]
+async fn leaked_secrets_are_found_among_other_text_whoever_made_them() {
+    let (gateway, tenant, admin) = signed_in().await;
+    let imported: Vec<_> = (0..5).map(|n| format!("legacy/{n}+0123456789abcdef==")).collect();
+    let rows = imported.iter().enumerate().map(
+        |(n, secret)| json!({"name": format!("old {n}"), "secret": secret, "role": "read_only"}),
+    );
+    let import =
+        gateway.operator("POST", "/v1/keys/import").header("x-keygate-tenant-id", &tenant.id);
+    import.json(json!({"keys": rows.collect::<Vec<_>>()})).await.expect(200);
+    let mut own = Vec::new();
+    for _ in 0..4 {
+        own.push(gateway.create_key(&tenant.admin, json!({"role": "read_only"})).await.secret);
+    }
+    let lines = [
+        "# found in the build log".to_owned(),
+        format!("export API_KEY={}", imported[0]),
+        format!("curl -H 'Authorization: Bearer {}'", imported[1]),
+        format!("{},acme", imported[2]),
+        format!("{{\"new\":\"{}\",\"old\":\"{}\"}}", own[0], imported[3]),
+        format!("next%3D{}\\n{}", own[1], own[2]),
+        format!("{}KEY_{}_old", "x".repeat(2 << 20), own[3]),
+    ];
+    let operator = Shell::operator(&gateway);
+
+    operator.run(&format!("keys find {}", imported[4])).await.expect(0).prints("old 4");
+    let ran = operator.pipe(&lines.join("\n"), "keys revoke-leaked --json").await.expect(0);
+
+    assert_eq!(column(&ran.json(), "result"), ["revoked"; 8]);
+    assert_eq!(admin.json("keys list --status revoked").await.as_array().unwrap().len(), 8);
+    read_events(&gateway, &imported[4]).await.expect(200);
+}
+
+#[tokio::test]
 async fn usage_comes_as_csv_in_which_a_name_stays_text() {
     let gateway = Setup::new(StoreKind::Embedded)
         .await

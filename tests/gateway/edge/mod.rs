@@ -7,6 +7,7 @@ mod memory;
 mod overload;
 mod pool;
 mod reload;
+mod resting;
 mod retries;
 mod streams;
 pub mod support;

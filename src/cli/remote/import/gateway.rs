@@ -11,7 +11,7 @@ use super::names::tenant_name;
 use super::row::{Destination, Row};
 use crate::cli::remote::client::{Call, Client, data};
 use crate::cli::remote::failure::{Exit, Failure};
-use crate::cli::remote::output::remark;
+use crate::cli::terminal::remark;
 
 /// For one call: longer than a failover, or a rolling update of the gateway.
 const PATIENCE: Duration = Duration::from_secs(300);

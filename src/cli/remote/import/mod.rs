@@ -25,7 +25,8 @@ use self::row::{Notes, Unreadable};
 use super::client::Client;
 use super::connection::Connection;
 use super::failure::{Exit, Failure};
-use super::output::{Output, remark};
+use super::output::Output;
+use crate::cli::terminal::remark;
 
 impl Import {
     pub(in crate::cli::remote) async fn run(

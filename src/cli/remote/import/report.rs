@@ -10,7 +10,8 @@ use super::outcome::{Outcome, Verdict};
 use super::row::{Destination, Mistake, Row};
 use super::upload::Uploaded;
 use crate::cli::remote::failure::{Exit, Failure};
-use crate::cli::remote::output::{Output, print, remark};
+use crate::cli::remote::output::Output;
+use crate::cli::terminal::{print, remark};
 
 /// One cause often spoils every row; the first few lines say all there is to say.
 const LINES_SHOWN: usize = 20;

@@ -14,9 +14,10 @@ use super::client::{Call, Client, Paging};
 use super::connection::{Connection, Subject};
 use super::failure::{Exit, Failure};
 use super::import::Import;
-use super::output::{Output, ask, remark};
+use super::output::Output;
 use super::usage::Usage;
 use super::values::{self, Fields};
+use crate::cli::terminal::{ask, remark};
 
 const COLUMNS: &[&str] = &["id", "name", "hint", "mode", "status", "access", "last_used_at"];
 const DORMANT_COLUMNS: &[&str] = &["id", "name", "hint", "mode", "created_at", "last_used_at"];
