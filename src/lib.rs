@@ -25,7 +25,6 @@ mod shares;
 mod store;
 mod telemetry;
 mod text;
-mod tune;
 mod usage;
 mod webhooks;
 

@@ -1,52 +1,51 @@
-"""The `benches/chart` command: CPU per request as an SVG of stacked bars."""
+"""The `benches/chart` command: CPU per request beside nginx, as an SVG of bars."""
 
 import argparse
 import json
 from html import escape
 from pathlib import Path
-from statistics import median
+from statistics import median, quantiles
 
-from .results import CPU, SYSTEM, Table
+from .results import Table
+from .workloads.traffic import CASES, MEAN, ratio_of
 
-CHARTED = ["get", "tls", "h2", "post"]
-WIDTH, LEFT, BARS, ROW = 760, 150, 480, 22
-# System time, then user time.
-OURS, THEIRS = ("#0b5cad", "#6cb2f5"), ("#66707a", "#b9c0c7")
+WIDTH, LEFT, BARS, ROW, TOP = 760, 290, 400, 24, 64
+PLAIN, SUMMARY, INK = "#6cb2f5", "#0b5cad", "#1f2328"
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="benches/chart", description="Prints an SVG chart.")
-    parser.add_argument("files", nargs="+", type=Path, help="from `benches/run --json`")
-    found = {}
-    for file in parser.parse_args().files:
-        try:
-            found.update(json.loads(file.read_text())["workloads"])
-        except (OSError, ValueError, KeyError) as error:
-            parser.error(f"{file} is not the output of `benches/run --json`: {error}")
-    tables = [Table(**found[name][0]) for name in CHARTED if name in found]
-    if not tables:
-        parser.error(f"none of these workloads is there: {', '.join(CHARTED)}")
-    print(draw(tables))
+    parser.add_argument("file", type=Path, help="from `benches/run traffic --json`")
+    file = parser.parse_args().file
+    try:
+        table = Table(**json.loads(file.read_text())["workloads"]["traffic"][0])
+        ratios = {title: table.samples[title][ratio_of("keygate")] for title in titles()}
+    except (OSError, ValueError, KeyError) as error:
+        parser.error(f"{file} is not the output of a whole `benches/run traffic --json`: {error}")
+    print(draw(ratios))
     return 0
 
 
-def draw(tables: list[Table]) -> str:
-    longest = max(max(column[CPU]) for table in tables for column in table.samples.values())
-    title = "CPU time per request; shorter is better"
-    legend = "Dark: system time. Light: user time. Line: the range of the rounds."
-    shapes, y = [text(16, 26, title, 'font-size="16" font-weight="bold"'), text(16, 46, legend)], 56
-    for table in tables:
-        y += ROW
-        shapes.append(text(16, y, table.title, 'font-weight="bold"'))
-        for name, _ in sorted(table.samples.items(), key=lambda pair: median(pair[1][CPU])):
-            y += ROW
-            shapes += bar(table, name, y, BARS / longest)
-        y += ROW // 2
-    style = f'role="img" width="{WIDTH}" font-family="sans-serif" font-size="13" fill="#1f2328"'
+def titles() -> list[str]:
+    plain = [case.title for case in CASES.values() if not case.secure_load]
+    return [*plain, MEAN, *(case.title for case in CASES.values() if case.secure_load)]
+
+
+def draw(ratios: dict[str, list[float]]) -> str:
+    scale = BARS / max(1, *(spread(rounds)[1] for rounds in ratios.values()))
+    title = "keygate's CPU time per request, as a multiple of nginx's"
+    legend = "Shorter is better. Bars are medians, and lines reach from quartile to quartile."
+    shapes = [text(16, 26, title, 'font-size="16" font-weight="bold"'), text(16, 46, legend)]
+    for row, (name, rounds) in enumerate(ratios.items(), 1):
+        shapes += bar(name, rounds, TOP + row * ROW, scale)
+    bottom = TOP + len(ratios) * ROW + 8
+    shapes.append(f'<path d="M{LEFT + scale:.1f} {TOP + 4}V{bottom}" stroke="#c2410c"/>')
+    shapes.append(text(LEFT + scale, bottom + 16, "nginx", 'text-anchor="middle" fill="#c2410c"'))
+    style = f'role="img" width="{WIDTH}" font-family="sans-serif" font-size="13" fill="{INK}"'
     return "\n".join(
         [
-            f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {y + 8}" {style}>',
-            f"<title>{title}</title>",
+            f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {bottom + 28}" {style}>',
+            f"<title>{escape(title)}</title>",
             # Its own background keeps it legible on a dark page.
             '<rect width="100%" height="100%" fill="#fff"/>',
             *shapes,
@@ -55,22 +54,20 @@ def draw(tables: list[Table]) -> str:
     )
 
 
-def bar(table: Table, name: str, y: int, scale: float) -> list[str]:
-    rounds = table.samples[name][CPU]
-    total, system = median(rounds), median(table.samples[name][SYSTEM])
-    dark, light = OURS if name == "keygate" else THEIRS
-    label = f"{total:.1f} µs"
-    if table.baseline in table.samples:
-        label += f" ({total / median(table.samples[table.baseline][CPU]):.2f}×)"
-    low, high = LEFT + min(rounds) * scale, LEFT + max(rounds) * scale
+def spread(rounds: list[float]) -> tuple[float, float]:
+    cuts = quantiles(rounds, method="inclusive") if len(rounds) > 1 else rounds
+    return cuts[0], cuts[-1]
+
+
+def bar(name: str, rounds: list[float], y: int, scale: float) -> list[str]:
+    fill, weight = (SUMMARY, "bold") if name == MEAN else (PLAIN, "normal")
+    middle, (low, high) = median(rounds), spread(rounds)
+    style = f'text-anchor="end" font-weight="{weight}"'
     return [
-        text(LEFT - 8, y, name, 'text-anchor="end"'),
-        *(
-            f'<rect x="{LEFT}" y="{y - 13}" width="{part * scale:.1f}" height="16" fill="{fill}"/>'
-            for part, fill in ((total, light), (system, dark))
-        ),
-        f'<path d="M{low:.1f} {y - 5}H{high:.1f}" stroke="#1f2328"/>',
-        text(high + 8, y, label),
+        text(LEFT - 8, y, name, style),
+        f'<rect x="{LEFT}" y="{y - 13}" width="{middle * scale:.1f}" height="16" fill="{fill}"/>',
+        f'<path d="M{LEFT + low * scale:.1f} {y - 5}H{LEFT + high * scale:.1f}" stroke="{INK}"/>',
+        text(WIDTH - 16, y, f"{middle:.2f}", style),
     ]
 
 

@@ -17,6 +17,8 @@ SCRIPT = Path(__file__).with_name("requests.lua")
 # Longer than any load that ends by a count or a signal.
 OPEN_ENDED = 900
 NO_KEYS = Keys(0)
+H2LOAD_TLS = [f"--tls13-ciphers={tls.CIPHER}", "--groups=X25519"]
+HANDSHAKES_PER_SECOND = 640
 
 
 @dataclass(frozen=True)
@@ -73,13 +75,14 @@ class Wrk:
 
 def http2(lab: Lab, proxy: Proxy, keys: Keys, seconds: int) -> Outcome:
     """Eight connections of eight streams. h2load sends one key, so each is a process."""
-    flags = ["--npn-list=h2", f"--tls13-ciphers={tls.CIPHER}", "-c1", "-m8", f"-D{seconds}"]
+    flags = ["--npn-list=h2", *H2LOAD_TLS, "-c1", "-m8", f"-D{seconds}"]
     return h2load(lab, proxy, [keys.secret(n % keys.count) for n in range(8)], flags)
 
 
 def handshakes(lab: Lab, proxy: Proxy, keys: Keys, seconds: int) -> Outcome:
     """A request on each connection. wrk would resume its TLS sessions; h2load does not."""
-    flags = ["--h1", f"--tls13-ciphers={tls.CIPHER}", "-c16", f"-D{seconds}"]
+    # By count, since h2load never stops at a set time while it is reconnecting.
+    flags = ["--h1", *H2LOAD_TLS, "-c16", f"-n{HANDSHAKES_PER_SECOND * seconds}"]
     return h2load(lab, proxy, [keys.secret(0)], [*flags, "-H", "Connection: close"])
 
 

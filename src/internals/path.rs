@@ -35,7 +35,6 @@ pub fn check_path(path: &str) -> bool {
     check_shortcuts(path);
     let target = Target { method: &Method::GET, host: "", path };
     let Ok(found) = ROUTER.find(target) else { return false };
-    assert_eq!(ROUTER.glance(target), Some(found.index));
     let decode =
         |text: &str| percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned();
     let split = |text: &str| text.split('/').map(str::to_owned).collect::<Vec<_>>();

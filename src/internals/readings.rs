@@ -66,7 +66,6 @@ pub(super) fn check_shortcuts(path: &str) {
             assert!(judge(rows, path).is_none() || is_absurd(path), "refused {path}");
             continue;
         };
-        assert_eq!(router.glance(target), Some(found.index), "a glance at {path}");
         let tenancy =
             Tenancy { tenant: TENANT, reseller: None, workspace: None, names: &Names::default() };
         let is_own = tenancy.check_path(&found).is_ok();

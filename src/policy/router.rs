@@ -83,18 +83,22 @@ impl Router {
         &self.routes
     }
 
-    /// The route that [`Self::find`] gives if it gives any, at about the same cost for any path.
-    /// It does not check the spelling, so it can only decide whether to ask for a key first.
-    pub fn glance(&self, target: Target<'_>) -> Option<usize> {
-        self.best(&readings::plain(target.path, self.extent), STRICT, &target)
+    /// At about the same cost for any path.
+    pub fn glance<'a>(&'a self, target: Target<'a>) -> Glance<'a> {
+        let segments = readings::plain(target.path, self.extent);
+        Glance { index: self.best(&segments, STRICT, &target), segments, target }
     }
 
     /// The most specific route: from the left, a literal beats `{name}.json`, which beats `{name}`,
     /// which beats `{*rest}`; among equal paths, a named host wins, then a named method.
     pub fn find<'a>(&'a self, target: Target<'a>) -> ApiResult<Match<'a>> {
+        self.confirm(&self.glance(target))
+    }
+
+    /// Checks the path's spelling, and every other way to read it.
+    pub fn confirm<'a>(&'a self, glance: &Glance<'a>) -> ApiResult<Match<'a>> {
+        let Glance { index, ref segments, target } = *glance;
         let path = Path::parse(target.path)?;
-        let segments = readings::plain(target.path, self.extent);
-        let index = self.best(&segments, STRICT, &target);
         // Only well inside a `{*rest}` is an empty segment the client's data.
         let is_data = |index: usize| {
             segments
@@ -106,16 +110,16 @@ impl Router {
             return Err(path::empty_segment());
         }
         let Some(index) = index else {
-            if self.owners.of(&segments) == Owner::Keygate {
+            if self.owners.of(segments) == Owner::Keygate {
                 return Err(self.no_route());
             }
             readings::others(&path, self.extent, |reading| {
                 self.best(reading, STRICT, &target).map_or(Ok(()), |_| Err(ambiguous()))
             })?;
-            return Err(self.refusal(&segments, &target));
+            return Err(self.refusal(segments, &target));
         };
         let (route, mut has_claims) = (&self.routes[index], false);
-        self.each_route(&path, &segments, index, self.extent, &target, |other, _| {
+        self.each_route(&path, segments, index, self.extent, &target, |other, _| {
             has_claims |= !self.claims[other].is_empty();
             match other == index || self.routes[other].rule == route.rule {
                 true => Ok(()),
@@ -222,6 +226,14 @@ impl Router {
             _ => self.no_route(),
         }
     }
+}
+
+pub struct Glance<'a> {
+    /// The route that [`Router::confirm`] gives if it gives any. The spelling has not been checked, so
+    /// this can only decide whether to ask for a key first.
+    pub index: Option<usize>,
+    segments: Segments<'a>,
+    target: Target<'a>,
 }
 
 pub struct Match<'a> {

@@ -6,7 +6,7 @@ use super::pattern::Part;
 use super::template::{Template, is_same};
 
 /// Up to this many literals, trying each is quicker than a binary search.
-const FEW: usize = 12;
+const FEW: usize = 4;
 
 /// What some servers let pass in matching a route, and keygate does not.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -19,8 +19,8 @@ pub(super) struct Leniency {
 /// exactly, and cannot fall back to a less specific path when the method does not fit.
 #[derive(Debug, Default)]
 pub(super) struct Node {
-    /// In the order of [`sort_key`].
-    literals: Vec<(String, Node)>,
+    /// In order.
+    literals: Vec<((SortKey, String), Node)>,
     /// The most specific first.
     templates: Vec<(Template, Node)>,
     parameter: Option<Box<Node>>,
@@ -36,7 +36,7 @@ impl Node {
             Part::Rest => return self.rest.push(index),
             Part::Parameter => self.parameter.get_or_insert_default(),
             Part::Literal(text) => {
-                child(&mut self.literals, text, |text| (sort_key(text.as_bytes()), text.clone()))
+                child(&mut self.literals, &(sort_key(text.as_bytes()), text.clone()), Clone::clone)
             }
             Part::Template(template) => child(&mut self.templates, template, |template| {
                 (template.rank(), template.suffix.clone(), template.between.clone())
@@ -52,7 +52,7 @@ impl Node {
         choose: &mut impl FnMut(&[usize]) -> Option<usize>,
     ) -> Option<usize> {
         let [segment, below @ ..] = segments else { return choose(&self.exact) };
-        for (text, node) in self.literals_near(segment) {
+        for ((_, text), node) in self.literals_near(segment) {
             if is_same(segment, text, leniency.folds_case)
                 && let Some(index) = node.search(below, leniency, choose)
             {
@@ -74,21 +74,23 @@ impl Node {
     }
 
     /// At least those that equal the segment in some case.
-    fn literals_near(&self, segment: &[u8]) -> &[(String, Self)] {
+    fn literals_near(&self, segment: &[u8]) -> &[((SortKey, String), Self)] {
         if self.literals.len() <= FEW {
             return &self.literals;
         }
-        let (wanted, key) =
-            (sort_key(segment), |(text, _): &(String, _)| sort_key(text.as_bytes()));
-        let rest = &self.literals[self.literals.partition_point(|known| key(known) < wanted)..];
-        &rest[..rest.iter().take_while(|known| key(known) == wanted).count()]
+        let wanted = sort_key(segment);
+        let rest = &self.literals[self.literals.partition_point(|((key, _), _)| *key < wanted)..];
+        &rest[..rest.iter().take_while(|((key, _), _)| *key == wanted).count()]
     }
 }
 
+type SortKey = u64;
+
 /// The same in any case, and the same cost at any length.
-fn sort_key(text: &[u8]) -> (usize, u64) {
-    let end = text.iter().rev().take(8);
-    (text.len(), end.fold(0, |key, byte| key << 8 | u64::from(byte | 0x20)))
+fn sort_key(text: &[u8]) -> SortKey {
+    let (start, end) = text.split_at(text.len().saturating_sub(8));
+    let sample = end.iter().chain(start.iter().take(8));
+    sample.fold(text.len() as u64, |key, byte| key.rotate_left(7) ^ u64::from(byte | 0x20))
 }
 
 fn child<'a, T: Clone + PartialEq, K: Ord>(

@@ -40,12 +40,13 @@ impl<'a> Exchange<'a> {
             .and_then(|_| cors::preflight_method(target.method, headers));
         let target = Target { method: preflight.as_ref().unwrap_or(target.method), ..target };
         let is_connect = target.method == Method::CONNECT;
+        let glance = router.glance(target);
         let find = || match is_connect {
             true => Err(Code::MethodNotAllowed.because("CONNECT is not forwarded.")),
-            false => router.find(target),
+            false => router.confirm(&glance),
         };
         // Reading a path in every way costs more, and waits for the key unless none is needed.
-        let index = router.glance(target).filter(|_| !is_connect);
+        let index = glance.index.filter(|_| !is_connect);
         self.note_route(index);
         let glanced = index.map(|index| &router.routes()[index]);
         let is_open = |route: &&Route| preflight.is_some() || route.is_public();

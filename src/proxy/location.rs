@@ -1,14 +1,15 @@
 //! URLs in an upstream's response headers, put as the client has to use them.
 
 use http::header::{CONTENT_LOCATION, HOST, LOCATION, REFRESH};
-use http::{HeaderMap, HeaderValue};
+use http::{HeaderMap, HeaderName, HeaderValue};
 
 use crate::config::Upstream;
 use crate::server::Site;
 
 pub(super) fn rewrite(headers: &mut HeaderMap, upstream: &Upstream, site: &Site) {
-    for name in [LOCATION, CONTENT_LOCATION, REFRESH] {
-        let Some(value) = headers.get_mut(&name) else { continue };
+    let has_url =
+        |name: &HeaderName| name == LOCATION || name == CONTENT_LOCATION || name == REFRESH;
+    for (name, value) in headers.iter_mut().filter(|(name, _)| has_url(name)) {
         let Ok(text) = str::from_utf8(value.as_bytes()) else { continue };
         // `Refresh: 5; url=https://…`
         let start =

@@ -104,16 +104,19 @@ impl Activity {
             state.head_bytes += length;
         }
         state.upload_bytes += length;
-        // In HTTP/2 they may be just a ping.
-        if state.requests == 0 && state.phase == Phase::Idle && !self.is_http2 {
-            (state.phase, state.since) = (Phase::Head, Instant::now());
-        }
     }
 
     /// Called once all that has arrived has been parsed.
     pub fn note_waiting(&self) {
-        let state = self.state.lock();
-        if state.requests == 0 && state.head_bytes > ORDINARY_HEAD {
+        let state = &mut *self.state.lock();
+        if state.requests > 0 || state.head_bytes == 0 {
+            return;
+        }
+        // In HTTP/2 they may be just a ping.
+        if state.phase == Phase::Idle && !self.is_http2 {
+            (state.phase, state.since) = (Phase::Head, Instant::now());
+        }
+        if state.head_bytes > ORDINARY_HEAD {
             self.task.set_state(shares::State::Bloated);
         }
     }
@@ -193,26 +196,31 @@ impl Activity {
     pub fn should_rest(&self) -> bool {
         thread_local!(static PLACES: Arc<()> = Arc::default());
         let state = &mut *self.state.lock();
-        if state.phase != Phase::Idle || state.stalled.is_some() || self.owes_answer() {
+        let is_idle = state.phase == Phase::Idle && state.head_bytes == 0;
+        if !is_idle || state.stalled.is_some() || self.owes_answer() {
             return false;
         }
         if state.awake.is_some() {
             return state.awake.take_if(|_| state.since.elapsed() > AWAKE_FOR).is_some();
         }
-        state.awake = PLACES.with(|places| {
-            (Arc::strong_count(places) <= crate::tune::get(0, MOST_AWAKE)).then(|| places.clone())
-        });
+        state.awake =
+            PLACES.with(|places| (Arc::strong_count(places) <= MOST_AWAKE).then(|| places.clone()));
         state.awake.is_none()
     }
 
-    /// False if nothing more can come, and for an upgraded connection, where a shutdown is only half
-    /// a close.
+    /// Whether closing now could not meet anything unread.
+    pub fn has_said_all(&self) -> bool {
+        let state = self.state.lock();
+        state.has_said_all && state.phase == Phase::Idle && !self.is_http2
+    }
+
+    /// False for an upgraded connection, where a shutdown is only half a close.
     pub fn begin_lingering(&self) -> bool {
         let state = &mut *self.state.lock();
         if matches!(state.phase, Phase::Head | Phase::Idle) {
             (state.phase, state.since) = (Phase::Lingering, Instant::now());
         }
-        state.phase == Phase::Lingering && !state.has_said_all
+        state.phase == Phase::Lingering
     }
 
     pub fn detach(&self) {

@@ -51,9 +51,8 @@ fn builder(activity: &Arc<Activity>) -> Builder {
     builder
         .max_buf_size(activity.longest_head)
         .max_header_size(activity.longest_head)
-        .max_headers(crate::tune::get(2, MOST_HEADERS))
+        .max_headers(MOST_HEADERS)
         .allow_multiple_spaces_in_request_line_delimiters(true)
-        .half_close(crate::tune::get(1, 0) == 1)
         .timer(Bedtime(activity.clone(), Instant::now()))
         .header_read_timeout(Duration::ZERO);
     builder

@@ -171,7 +171,7 @@ impl AsyncWrite for Socket {
 
     /// So hyper passes on an HTTP/1.1 body as it came from the upstream, with no copy.
     fn is_write_vectored(&self) -> bool {
-        !self.activity.is_http2 && crate::tune::get(5, 1) == 1
+        !self.activity.is_http2
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -190,14 +190,18 @@ impl AsyncWrite for Socket {
         if self.withheld.is_some() {
             return Poll::Ready(Ok(()));
         }
+        let is_over = self.activity.has_said_all();
         if !self.is_shut {
-            let poll = Pin::new(&mut self.stream).poll_shutdown(cx);
+            let poll = match &mut self.stream {
+                Stream::Left(wire) if is_over => wire.poll_last_write(cx),
+                stream => Pin::new(stream).poll_shutdown(cx),
+            };
             ready!(self.note(poll))?;
             self.is_shut = true;
         }
-        let mut scratch = [0; 4096];
-        while self.activity.begin_lingering() {
-            let mut buffer = ReadBuf::new(&mut scratch);
+        let mut scratch = [MaybeUninit::uninit(); 4096];
+        while !is_over && self.activity.begin_lingering() {
+            let mut buffer = ReadBuf::uninit(&mut scratch);
             if ready!(Pin::new(&mut self.stream).poll_read(cx, &mut buffer)).is_err()
                 || buffer.filled().is_empty()
             {

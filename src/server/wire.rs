@@ -30,13 +30,15 @@ const MORE: i32 = 0;
 
 pub struct Wire {
     shared: Arc<Shared>,
-    /// Puts this wire in the next batch.
+    /// For the runtime, which puts this wire in the next batch with it.
     bell: Waker,
 }
 
 struct Shared {
     state: Mutex<State>,
     is_queued: AtomicBool,
+    /// The runtime has rung since the last batch.
+    has_news: AtomicBool,
     batch: Weak<Batch>,
 }
 
@@ -80,9 +82,26 @@ impl Wire {
             outbox: Vec::new(),
             is_blocked: false,
         };
-        let shared =
-            Arc::new(Shared { state: Mutex::new(state), is_queued: AtomicBool::new(false), batch });
+        let shared = Arc::new(Shared {
+            state: Mutex::new(state),
+            is_queued: false.into(),
+            has_news: false.into(),
+            batch,
+        });
         Self { bell: shared.clone().into(), shared }
+    }
+
+    /// Writes what is queued. A shutdown or a drop has to follow.
+    pub(super) fn poll_last_write(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let state = &mut *self.shared.state.lock();
+        state.owner.clone_from(cx.waker());
+        if let Some(stream) = state.stream.as_ref().filter(|_| !state.outbox.is_empty()) {
+            match SockRef::from(stream).send_with_flags(&state.outbox, MORE) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                written => state.note_written(written)?,
+            }
+        }
+        state.drain(cx)
     }
 }
 
@@ -104,6 +123,13 @@ impl Batch {
 
 impl Wake for Shared {
     fn wake(self: Arc<Self>) {
+        self.has_news.store(true, Ordering::Relaxed);
+        self.enqueue();
+    }
+}
+
+impl Shared {
+    fn enqueue(self: Arc<Self>) {
         if !self.is_queued.swap(true, Ordering::Relaxed)
             && let Some(batch) = self.batch.upgrade()
         {
@@ -114,11 +140,10 @@ impl Wake for Shared {
             }
         }
     }
-}
 
-impl Shared {
     fn serve(self: Arc<Self>, scratch: &mut [u8]) {
         self.is_queued.store(false, Ordering::Relaxed);
+        let has_news = self.has_news.swap(false, Ordering::Relaxed);
         let bell = Waker::from(self.clone());
         let (state, cx) = (&mut *self.state.lock(), &mut Context::from_waker(&bell));
         if !state.outbox.is_empty() {
@@ -129,7 +154,8 @@ impl Shared {
             }
         }
         let mut buffer = ReadBuf::new(scratch);
-        if state.is_awaiting
+        if has_news
+            && state.is_awaiting
             && let Poll::Ready(read) = state.with_stream(|stream| stream.poll_read(cx, &mut buffer))
         {
             state.inbox.extend_from_slice(buffer.filled());
@@ -191,8 +217,8 @@ impl AsyncRead for Wire {
             hand_over(&mut state.inbox, buffer);
             return Poll::Ready(Ok(()));
         }
-        // A wire in the queue may have news, such as that an idle connection has just been closed.
-        if !state.is_awaiting || self.shared.is_queued.load(Ordering::Relaxed) {
+        // Such as that an idle connection has just been closed.
+        if !state.is_awaiting || self.shared.has_news.load(Ordering::Relaxed) {
             let room = buffer.remaining();
             let waker = if room < ROOMY { &self.bell } else { cx.waker() };
             let read = state
@@ -231,7 +257,7 @@ impl AsyncWrite for Wire {
         }
         state.outbox.reserve(length);
         slices.iter().for_each(|slice| state.outbox.extend_from_slice(slice));
-        self.bell.wake_by_ref();
+        self.shared.clone().enqueue();
         Poll::Ready(Ok(length))
     }
 
@@ -250,16 +276,8 @@ impl AsyncWrite for Wire {
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let state = &mut *self.shared.state.lock();
-        state.owner.clone_from(cx.waker());
-        if let Some(stream) = state.stream.as_ref().filter(|_| !state.outbox.is_empty()) {
-            match SockRef::from(stream).send_with_flags(&state.outbox, MORE) {
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                written => state.note_written(written)?,
-            }
-        }
-        ready!(state.drain(cx))?;
-        state.with_stream(|stream| stream.poll_shutdown(cx))
+        ready!(self.poll_last_write(cx))?;
+        self.shared.state.lock().with_stream(|stream| stream.poll_shutdown(cx))
     }
 }
 

@@ -6,6 +6,9 @@ use std::io;
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::oneshot;
 
+/// tokio looks for more work after every 61 tasks, which would cut most batches short.
+const TASKS_BETWEEN_POLLS: u32 = 512;
+
 pub struct Worker {
     pub handle: Handle,
     stop: oneshot::Sender<()>,
@@ -17,7 +20,7 @@ impl Worker {
         // Blocking threads resolve names, and write to the embedded store one at a time.
         let runtime = Builder::new_current_thread()
             .enable_all()
-            .event_interval(crate::tune::get(4, 61) as u32)
+            .event_interval(TASKS_BETWEEN_POLLS)
             .max_blocking_threads(4)
             .build()?;
         let handle = runtime.handle().clone();

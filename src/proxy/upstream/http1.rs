@@ -1,10 +1,12 @@
 //! One HTTP/1.1 connection to an upstream, driven by whoever holds it.
 
 use std::pin::{Pin, pin};
-use std::task::{Context, Poll, Waker};
+use std::sync::Arc;
+use std::task::{Context, Poll, Wake, Waker};
 use std::time::Instant;
 
 use futures_util::future::BoxFuture;
+use futures_util::task::AtomicWaker;
 use hyper::client::conn::http1::{Builder, SendRequest};
 use hyper_util::rt::TokioIo;
 use tokio::time::Sleep;
@@ -23,6 +25,9 @@ pub(super) struct Http1 {
     pub sender: SendRequest<Outbound>,
     /// Dropped when it ends, which is what hands back a request that was not sent.
     driver: Option<BoxFuture<'static, hyper::Result<()>>>,
+    /// The driver always has `ringer`, which rings this.
+    bell: Arc<Bell>,
+    ringer: Waker,
     /// Kept from request to request: moving a timer later costs less than setting a new one.
     pub timer: Pin<Box<Sleep>>,
     pub peer: PeerId,
@@ -31,19 +36,36 @@ pub(super) struct Http1 {
     pub bytes: usize,
 }
 
+/// Wakes whoever is waiting on the connection, if anyone is.
+#[derive(Default)]
+struct Bell(AtomicWaker);
+
+impl Wake for Bell {
+    fn wake(self: Arc<Self>) {
+        self.0.wake();
+    }
+
+    fn wake_by_ref(self: &Arc<Self>) {
+        self.0.wake();
+    }
+}
+
 impl Http1 {
     pub async fn open(stream: Stream, peer: PeerId) -> hyper::Result<Box<Self>> {
         let (sender, driver) = Builder::new()
             .writev(false)
-            .max_buf_size(crate::tune::get(3, BUFFER))
-            .max_headers(crate::tune::get(2, MOST_HEADERS))
+            .max_buf_size(BUFFER)
+            .max_headers(MOST_HEADERS)
             .allow_spaces_after_header_name_in_responses(true)
             .allow_obsolete_multiline_headers_in_responses(true)
             .handshake(TokioIo::new(Listening(stream)))
             .await?;
         let now = Instant::now();
         let timer = Box::pin(tokio::time::sleep_until(now.into()));
+        let bell = Arc::<Bell>::default();
         Ok(Box::new(Self {
+            ringer: bell.clone().into(),
+            bell,
             sender,
             driver: Some(Box::pin(driver.with_upgrades())),
             timer,
@@ -53,20 +75,35 @@ impl Http1 {
         }))
     }
 
-    pub fn drive(&mut self, cx: &mut Context<'_>) {
-        if self.driver.as_mut().is_some_and(|driver| driver.as_mut().poll(cx).is_ready()) {
-            self.driver = None;
-        }
+    pub fn drive(&mut self, cx: &Context<'_>) {
+        self.bell.0.register(cx.waker());
+        self.poll_driver();
     }
 
-    /// Whether it can take another request. It also forgets its last user's waker, so that the next
-    /// request does not wake that task for nothing.
+    /// For a holder that has what it was waiting for. Taking a body wakes the driver, which would
+    /// otherwise cost the holder a poll for nothing.
+    pub fn stop_waiting(&self) {
+        self.bell.0.take();
+    }
+
+    /// Whether it can take another request, as far as is known.
+    pub fn is_ready(&self) -> bool {
+        self.driver.is_some() && self.sender.is_ready()
+    }
+
+    /// The same, once it has caught up with what has happened.
     pub fn rest(&mut self) -> bool {
-        let _ = poll_quietly(std::future::poll_fn(|cx| {
-            self.drive(cx);
+        self.stop_waiting();
+        let _ = poll_quietly(std::future::poll_fn(|_| {
+            self.poll_driver();
             Poll::Ready(())
         }));
-        self.driver.is_some() && self.sender.is_ready()
+        self.is_ready()
+    }
+
+    fn poll_driver(&mut self) {
+        let cx = &mut Context::from_waker(&self.ringer);
+        self.driver.take_if(|driver| driver.as_mut().poll(cx).is_ready());
     }
 }
 

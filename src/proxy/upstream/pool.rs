@@ -195,7 +195,8 @@ impl Pool {
 
     /// Keeps a connection that has finished its request, unless its address has moved.
     pub(super) fn release(&self, mut connection: Box<Http1>) {
-        if connection.rest() {
+        connection.stop_waiting();
+        if connection.is_ready() || connection.rest() {
             let peers = &mut self.peers.lock().all;
             let idle = peers.iter().flat_map(|peer| &peer.idle).map(|idle| idle.bytes);
             let fits = connection.bytes == 0

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use http::header::{CONTENT_LENGTH, COOKIE, HOST, TRANSFER_ENCODING};
 use http::request::Parts;
 use http::uri::{Authority, PathAndQuery, Scheme};
-use http::{HeaderMap, HeaderValue, Request, Response, Uri, Version};
+use http::{HeaderMap, HeaderName, HeaderValue, Request, Response, Uri, Version};
 use hyper::body::{Body, Incoming};
 use hyper::client::conn::TrySendError;
 
@@ -30,8 +30,8 @@ use crate::policy::remove_spellings;
 const MOST_ATTEMPTS: usize = 8;
 /// Times that an idempotent request is sent again after it may have arrived.
 const MOST_REPLAYS: usize = 2;
-/// Headers that are usually added.
-const STAMPS: usize = 9;
+/// hyper reuses a message's map for the next, so one that has grown past this would go round for ever.
+const ORDINARY_HEADERS: usize = 48;
 /// After a failed lookup, requests do not each wait for another.
 const RESOLVE_PAUSE: Duration = Duration::from_millis(500);
 
@@ -75,6 +75,9 @@ impl Pool {
         let mut replays = if is_replayable { MOST_REPLAYS } else { 0 };
         let (mut failed, mut last_fault) = (Vec::new(), None);
         let mut is_retry = false;
+        // An upstream may close an idle connection just as it is reused; HTTP/2 may refuse a stream.
+        let keeps_copy = is_replayable || (is_http2 && silence.upload.is_none());
+        let copy = keeps_copy.then(|| copy_of(&outgoing.head.headers));
         for attempt in 0..MOST_ATTEMPTS {
             let (peer, link) = match self.next(outgoing.now, is_http2, &failed) {
                 Some(next) => next,
@@ -100,9 +103,7 @@ impl Pool {
                 }
             };
 
-            // An upstream may close an idle connection just as it is reused; HTTP/2 may refuse a stream.
-            let keeps_copy = replays > 0 || (is_http2 && silence.upload.is_none());
-            let request = self.request(outgoing, peer, is_http2, keeps_copy)?;
+            let request = self.request(outgoing, peer, is_http2)?;
             let result = match link {
                 Link::Http1(mut connection) => {
                     outgoing.hold.at_least(connection.bytes)?;
@@ -150,6 +151,9 @@ impl Pool {
                         .because("The upstream closed the connection without a valid answer."));
                 }
             }
+            if let Some(copy) = &copy {
+                outgoing.head.headers = copy.iter().cloned().collect();
+            }
             (is_retry, outgoing.now) = (true, Instant::now());
             self.metrics.upstream_retries_total.inc();
         }
@@ -166,7 +170,6 @@ impl Pool {
         outgoing: &mut Outgoing<'_>,
         peer: PeerId,
         is_http2: bool,
-        keeps_copy: bool,
     ) -> ApiResult<Request<Outbound>> {
         let endpoint = &self.spec.endpoints[peer.endpoint];
         let path = below_base(endpoint, &outgoing.head.uri)?;
@@ -175,14 +178,10 @@ impl Pool {
         let host = host.unwrap_or(&endpoint.authority);
         let head = &mut *outgoing.head;
         let mut request = Request::new(outgoing.body.take());
-        let mut headers =
-            HeaderMap::try_with_capacity(head.headers.len() + STAMPS).unwrap_or_default();
-        if keeps_copy {
-            for (name, value) in &head.headers {
-                headers.append(name, value.clone());
-            }
-        } else {
-            headers.extend(head.headers.drain());
+        let mut headers = std::mem::take(&mut head.headers);
+        if headers.capacity() > ORDINARY_HEADERS {
+            let outgrown = std::mem::take(&mut headers);
+            headers.extend(outgrown);
         }
         (outgoing.stamp)(&mut headers);
         for (name, value) in &self.spec.headers {
@@ -236,7 +235,9 @@ impl Pool {
                 poll => poll.map_err(|error| classify(error, silence)),
             }
         });
-        Ok((response.await?, Source::Http1(connection, self.clone())))
+        let response = response.await?;
+        connection.stop_waiting();
+        Ok((response, Source::Http1(connection, self.clone())))
     }
 
     async fn send_http2(
@@ -260,6 +261,12 @@ impl Pool {
         }
         Ok((response?, Source::Http2 { timer, _place: link, pool: self.clone() }))
     }
+}
+
+fn copy_of(headers: &HeaderMap) -> Vec<(HeaderName, HeaderValue)> {
+    let mut copy = Vec::with_capacity(headers.len());
+    copy.extend(headers.iter().map(|(name, value)| (name.clone(), value.clone())));
+    copy
 }
 
 /// No path that has a dot segment, in any spelling, gets this far, so none can climb out.
