@@ -9,6 +9,8 @@ use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use crate::text::write_json;
+
 const USUAL_ENVELOPE: usize = 320;
 
 macro_rules! codes {
@@ -111,6 +113,7 @@ struct Refusal {
 
 pub type ApiResult<T> = Result<T, ApiError>;
 
+// For the OpenAPI document. Refusals are written by hand, since strangers can cause them at will.
 #[derive(Serialize, ToSchema)]
 pub struct ErrorEnvelope<'a> {
     error: ErrorDetail<'a>,
@@ -146,15 +149,19 @@ impl ApiError {
     /// The envelope is pure ASCII, so that it can also travel in a header.
     pub fn into_response(self, doc_url: &str, request_id: &str) -> Response<Bytes> {
         let Refusal { code, message, mut headers } = *self.0;
-        let error = ErrorDetail {
-            r#type: code.kind(),
-            code: code.name(),
-            message: &message,
-            doc_url: [doc_url, "#", code.name()].concat(),
-            request_id,
-        };
+        let doc_url = [doc_url, "#", code.name()].concat();
         let mut envelope = Vec::with_capacity(USUAL_ENVELOPE);
-        let _ = serde_json::to_writer(&mut envelope, &ErrorEnvelope { error });
+        for (before, value) in [
+            (r#"{"error":{"type":"#, code.kind()),
+            (r#","code":"#, code.name()),
+            (r#","message":"#, &message),
+            (r#","doc_url":"#, &doc_url),
+            (r#","request_id":"#, request_id),
+        ] {
+            envelope.extend_from_slice(before.as_bytes());
+            write_json(&mut envelope, value.as_bytes());
+        }
+        envelope.extend_from_slice(b"}}");
 
         headers.insert(CONTENT_TYPE, const { HeaderValue::from_static("application/json") });
         if code.status() == StatusCode::UNAUTHORIZED {

@@ -35,6 +35,19 @@ pub fn quote(word: &str) -> String {
     format!("`{}`", word.escape_debug())
 }
 
+/// Appends a JSON string. Most text needs no escape, and is only copied.
+pub fn write_json(out: &mut Vec<u8>, text: &[u8]) {
+    let is_odd = |byte: u8| !(b' '..0x7f).contains(&byte) | (byte == b'"') | (byte == b'\\');
+    // With no early exit, this compiles to vector instructions.
+    if text.iter().fold(0, |found, byte| found | u8::from(is_odd(*byte))) != 0 {
+        let _ = serde_json::to_writer(out, &String::from_utf8_lossy(text));
+    } else {
+        out.push(b'"');
+        out.extend_from_slice(text);
+        out.push(b'"');
+    }
+}
+
 /// An error names the path, unless that looks like the key or certificate itself.
 pub fn read_file(path: &Path) -> Result<Vec<u8>, String> {
     std::fs::read(path).map_err(|error| {

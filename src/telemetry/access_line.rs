@@ -7,6 +7,7 @@ use http::HeaderMap;
 
 use super::logs::LogFormat;
 use super::redact::{hide_secrets, start_of};
+use crate::text::write_json;
 
 /// The query is left out, since clients put secrets there.
 #[derive(Default)]
@@ -84,18 +85,10 @@ impl Line<'_> {
         if value.is_some() || self.is_json {
             self.name(name);
         }
-        let is_odd = |byte: u8| !(b' '..0x7f).contains(&byte) | (byte == b'"') | (byte == b'\\');
         match value {
+            Some(text) => write_json(self.out, text),
             None if self.is_json => self.out.extend_from_slice(b"null"),
             None => {}
-            Some(text) if text.iter().fold(false, |found, byte| found | is_odd(*byte)) => {
-                let _ = serde_json::to_writer(&mut self.out, &String::from_utf8_lossy(text));
-            }
-            Some(text) => {
-                self.out.push(b'"');
-                self.out.extend_from_slice(text);
-                self.out.push(b'"');
-            }
         }
     }
 }

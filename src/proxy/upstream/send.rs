@@ -30,6 +30,8 @@ use crate::policy::remove_spellings;
 const MOST_ATTEMPTS: usize = 8;
 /// Times that an idempotent request is sent again after it may have arrived.
 const MOST_REPLAYS: usize = 2;
+/// Headers that are usually added.
+const STAMPS: usize = 10;
 /// hyper reuses a message's map for the next, so one that has grown past this would go round for ever.
 const ORDINARY_HEADERS: usize = 48;
 /// After a failed lookup, requests do not each wait for another.
@@ -183,6 +185,7 @@ impl Pool {
             let outgrown = std::mem::take(&mut headers);
             headers.extend(outgrown);
         }
+        let _ = headers.try_reserve(STAMPS);
         (outgoing.stamp)(&mut headers);
         for (name, value) in &self.spec.headers {
             remove_spellings(&mut headers, name);

@@ -131,6 +131,26 @@ async fn a_rested_connection_gets_large_answers_whole_and_is_told_of_a_malformed
 }
 
 #[tokio::test]
+async fn a_head_with_many_headers_is_served_once_in_its_turn() {
+    let site = Crowded::start("").await;
+    let headers: String = (0..200).map(|n| format!("X-{n}: 1\r\n")).collect();
+    let many = site.edge.head("PUT /stream/many", &(headers + "Content-Length: 4\r\n")) + "body";
+    let mut socket = site.rested().await;
+
+    socket
+        .write(
+            [site.edge.head("GET /stream/a", ""), many, site.edge.head("GET /stream/b", "")]
+                .concat(),
+        )
+        .await;
+
+    for _ in 0..3 {
+        assert_eq!(status(&mut socket).await, "200");
+    }
+    assert_eq!(site.seen(), ["/stream/a", "/stream/manybody", "/stream/b"]);
+}
+
+#[tokio::test]
 async fn a_rested_connection_still_times_out() {
     let site = Crowded::start("[timeouts]\nidle = \"3s\"\nheader = \"1s\"").await;
     let (mut silent, mut slow) = (site.rested().await, site.rested().await);
