@@ -17,9 +17,9 @@ const LINGER: Duration = Duration::from_secs(2);
 /// How long an idle connection stays open in a drain, for a request that is already on its way.
 const LAST_CALL: Duration = Duration::from_millis(500);
 
-/// On each thread, so many idle HTTP/1.1 connections keep their buffers, until they are seen to have
-/// been idle this long. A busy connection then need not set them up for each request.
-const MOST_AWAKE: usize = 256;
+/// On each thread, so many idle HTTP/1.1 connections that have come back before keep their buffers,
+/// until they are seen to have been idle this long. Setting them up adds a tenth to a request.
+const MOST_AWAKE: usize = 192;
 const AWAKE_FOR: Duration = Duration::from_secs(1);
 
 /// What a client may send ahead of the upstream's reading it.
@@ -54,6 +54,8 @@ struct State {
     unread: Vec<Instant>,
     /// One of the places among those that are idle and awake.
     awake: Option<Arc<()>>,
+    has_rested: bool,
+    is_told_to_rest: bool,
     /// The client has announced its last request, and all of that has been read.
     has_said_all: bool,
 }
@@ -86,6 +88,8 @@ impl Activity {
             stalled: None,
             unread: Vec::new(),
             awake: None,
+            has_rested: false,
+            is_told_to_rest: false,
             has_said_all: false,
         };
         Self {
@@ -194,21 +198,22 @@ impl Activity {
 
     /// For an HTTP/1.1 connection that is waiting for a head.
     pub fn should_rest(&self) -> bool {
-        thread_local!(static PLACES: Arc<()> = Arc::default());
         let state = &mut *self.state.lock();
         let is_idle = state.phase == Phase::Idle && state.head_bytes == 0;
         if !is_idle || state.stalled.is_some() || self.owes_answer() {
             return false;
         }
-        if state.awake.is_some() {
-            return state.awake.take_if(|_| state.since.elapsed() > AWAKE_FOR).is_some();
-        }
-        state.awake =
-            PLACES.with(|places| (Arc::strong_count(places) <= MOST_AWAKE).then(|| places.clone()));
-        state.awake.is_none()
+        state.is_told_to_rest =
+            !std::mem::replace(&mut state.has_rested, true) || !state.stays_awake();
+        state.is_told_to_rest
     }
 
-    /// Whether closing now could not meet anything unread.
+    /// Whether that is why hyper has stopped. Its error could also be an upstream's timeout.
+    pub fn begin_rest(&self) -> bool {
+        std::mem::take(&mut self.state.lock().is_told_to_rest)
+    }
+
+    /// Whether the client has promised to send no more.
     pub fn has_said_all(&self) -> bool {
         let state = self.state.lock();
         state.has_said_all && state.phase == Phase::Idle && !self.is_http2
@@ -261,5 +266,18 @@ impl Activity {
         };
         Some(deadline.map_or(now + shortest, |deadline| deadline.min(now + shortest)))
             .filter(|next| *next > now)
+    }
+}
+
+impl State {
+    fn stays_awake(&mut self) -> bool {
+        thread_local!(static PLACES: Arc<()> = Arc::default());
+        let take =
+            |places: &Arc<()>| (Arc::strong_count(places) <= MOST_AWAKE).then(|| places.clone());
+        self.awake = match self.awake.take() {
+            Some(place) => Some(place).filter(|_| self.since.elapsed() < AWAKE_FOR),
+            None => PLACES.with(take),
+        };
+        self.awake.is_some()
     }
 }

@@ -12,6 +12,7 @@ use hyper::rt::{Sleep, Timer};
 use hyper::server::conn::http1::Builder;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
+use tokio::io::AsyncWriteExt;
 use tokio::time::timeout;
 
 use super::activity::Activity;
@@ -25,11 +26,10 @@ use crate::telemetry::request_id;
 const LAST_WORD: Duration = Duration::from_secs(2);
 
 pub(super) async fn serve<H: Handler>(mut socket: Box<Socket>, session: &Arc<Session<H>>) {
-    let mut has_many_headers = false;
     loop {
         let service = service_fn(|request| Open::new(session.clone(), &request).answer(request));
         let mut connection = Box::new(
-            builder(&session.activity, has_many_headers)
+            builder(&session.activity)
                 .serve_connection(TokioIo::new(socket), service)
                 .with_upgrades(),
         );
@@ -38,26 +38,21 @@ pub(super) async fn serve<H: Handler>(mut socket: Box<Socket>, session: &Arc<Ses
             Some(parts) => parts.io.into_inner().with_unread(parts.read_buf.to_vec()),
             None => return,
         };
-        if !has_many_headers && socket.withheld.take_if(|status| status == b"431").is_some() {
-            has_many_headers = true;
-        } else if !error.is_timeout() {
+        if !session.activity.begin_rest() {
             return Box::pin(explain(error, socket, session)).await;
-        } else if socket.rest().await.is_err() {
-            return;
+        }
+        if !socket.rest().await.unwrap_or(false) {
+            return drop(socket.shutdown().await);
         }
     }
 }
 
-/// Room for more headers than hyper's default costs two allocations a request. So a connection gets
-/// it only once a head has needed it, and that head is read again.
-fn builder(activity: &Arc<Activity>, has_many_headers: bool) -> Builder {
+fn builder(activity: &Arc<Activity>) -> Builder {
     let mut builder = Builder::new();
-    if has_many_headers {
-        builder.max_headers(MOST_HEADERS);
-    }
     builder
         .max_buf_size(activity.longest_head)
         .max_header_size(activity.longest_head)
+        .max_headers(MOST_HEADERS)
         .allow_multiple_spaces_in_request_line_delimiters(true)
         .timer(Bedtime(activity.clone(), Instant::now()))
         .header_read_timeout(Duration::ZERO);

@@ -20,6 +20,8 @@ use super::wire::{Wire, hand_over};
 /// Some clients shut their side once the request is out, and go on reading. That looks the same as
 /// leaving, so a client counts as gone once nothing has been written to it for this long.
 const HALF_CLOSE_GRACE: Duration = Duration::from_secs(1);
+/// What TCP sends at once on a new connection, so that a later reset cannot overtake it.
+const FIRST_WINDOW: usize = 12 << 10;
 
 pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
 
@@ -47,6 +49,8 @@ pub(super) struct Socket {
     unread: Vec<u8>,
     activity: Arc<Activity>,
     meter: Option<Meter>,
+    /// At least all that has been written.
+    written: usize,
     is_stalled: bool,
     is_shut: bool,
     grace: Option<Pin<Box<Sleep>>>,
@@ -68,6 +72,7 @@ impl Socket {
             unread: Vec::new(),
             activity,
             meter,
+            written: 0,
             is_stalled: false,
             is_shut: false,
             grace: None,
@@ -83,15 +88,17 @@ impl Socket {
         self
     }
 
-    /// Waits for the client to send more, or to close.
-    pub async fn rest(&mut self) -> io::Result<()> {
+    /// Waits for the client to send more. False if it closes instead.
+    pub async fn rest(&mut self) -> io::Result<bool> {
         self.meter.iter_mut().try_for_each(Meter::forget_buffers)?;
         poll_fn(|cx| {
             // The end of the last answer may still be on its way out.
             ready!(Pin::new(&mut *self).poll_flush(cx))?;
             match self.unread.is_empty() {
-                true => poll_more(&mut self.stream, cx, &mut self.unread).map_ok(drop),
-                false => Poll::Ready(Ok(())),
+                true => {
+                    poll_more(&mut self.stream, cx, &mut self.unread).map_ok(|length| length > 0)
+                }
+                false => Poll::Ready(Ok(true)),
             }
         })
         .await
@@ -162,6 +169,7 @@ impl AsyncWrite for Socket {
         if let Some(grace) = &mut self.grace {
             grace.as_mut().reset(Instant::now() + HALF_CLOSE_GRACE);
         }
+        self.written = self.written.saturating_add(length);
         let poll = Pin::new(&mut self.stream).poll_write_vectored(cx, slices);
         if let Some(meter) = &mut self.meter {
             meter.after_write(length, poll.is_pending())?;
@@ -185,22 +193,27 @@ impl AsyncWrite for Socket {
     }
 
     /// Goes on reading until the client closes too. Closing on the unread rest of a refused
-    /// request would reset the connection, and the client might never see the refusal.
+    /// request would reset the connection, and the client might never see the refusal. After
+    /// a short answer to a client that has said all, a close is enough.
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         if self.withheld.is_some() {
             return Poll::Ready(Ok(()));
         }
-        let is_over = self.activity.has_said_all();
+        if let Stream::Left(wire) = &self.stream
+            && self.written <= FIRST_WINDOW
+            && self.activity.has_said_all()
+            && wire.is_quiet()
+        {
+            let poll = wire.poll_last_write(cx);
+            return self.note(poll);
+        }
         if !self.is_shut {
-            let poll = match &mut self.stream {
-                Stream::Left(wire) if is_over => wire.poll_last_write(cx),
-                stream => Pin::new(stream).poll_shutdown(cx),
-            };
+            let poll = Pin::new(&mut self.stream).poll_shutdown(cx);
             ready!(self.note(poll))?;
             self.is_shut = true;
         }
         let mut scratch = [MaybeUninit::uninit(); 4096];
-        while !is_over && self.activity.begin_lingering() {
+        while self.activity.begin_lingering() {
             let mut buffer = ReadBuf::uninit(&mut scratch);
             if ready!(Pin::new(&mut self.stream).poll_read(cx, &mut buffer)).is_err()
                 || buffer.filled().is_empty()

@@ -7,6 +7,7 @@
 
 use std::cell::RefCell;
 use std::io::{self, IoSlice};
+use std::mem::MaybeUninit;
 use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
@@ -89,6 +90,12 @@ impl Wire {
             batch,
         });
         Self { bell: shared.clone().into(), shared }
+    }
+
+    /// Whether the kernel has nothing unread.
+    pub(super) fn is_quiet(&self) -> bool {
+        let peek = |stream| SockRef::from(stream).peek(&mut [MaybeUninit::uninit()]);
+        !matches!(self.shared.state.lock().stream.as_ref().map(peek), Some(Ok(1..)))
     }
 
     /// Writes what is queued. A shutdown or a drop has to follow.

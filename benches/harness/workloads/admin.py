@@ -91,7 +91,8 @@ def populate(gateway: Gateway, bulk: Keys) -> None:
     gateway.add_tenant(tenant)
 
     def add_few(**fields: object) -> list[str]:
-        tokens = [Keys(1).secret(0) for _ in range(PAGE)]
+        mode = str(fields.get("mode", "live"))
+        tokens = [Keys(1).secret(0).replace("live", mode) for _ in range(PAGE)]
         keys = gateway.import_keys(
             tenant, tokens, {"created_at": days_ago(300), "last_used_at": days_ago(300), **fields}
         )

@@ -1,4 +1,4 @@
-//! Idle HTTP/1.1 connections, which give up their buffers once there are many.
+//! Idle HTTP/1.1 connections, which give up their buffers.
 
 use std::sync::{Arc, Mutex};
 
@@ -6,7 +6,7 @@ use super::support::{Edge, MIB, RawOrigin, Socket};
 use crate::harness::StoreKind;
 
 /// More than a worker lets keep their buffers.
-const CROWD: usize = 300;
+const CROWD: usize = 200;
 const LARGE: usize = 4 * MIB;
 
 /// Any further connection rests as soon as it is idle.
@@ -47,7 +47,9 @@ impl Crowded {
 
     async fn grow(&mut self, connections: usize) {
         for _ in 0..connections {
-            let socket = self.rested().await;
+            let mut socket = self.rested().await;
+            socket.write(self.edge.head("GET /stream/first", "")).await;
+            assert_eq!(status(&mut socket).await, "200");
             self.crowd.push(socket);
         }
     }
@@ -151,6 +153,18 @@ async fn a_head_with_many_headers_is_served_once_in_its_turn() {
 }
 
 #[tokio::test]
+async fn what_follows_a_refused_head_is_never_read_as_a_request() {
+    let site = Crowded::start("").await;
+    let mut socket = site.rested().await;
+    let outer = site.edge.head("POST /stream/a", &format!("Content-Length: {}\r\n", u64::MAX));
+
+    socket.write(outer + &site.edge.head("GET /stream/smuggled", "")).await;
+
+    assert_eq!(status(&mut socket).await, "431");
+    assert_eq!((socket.rest().await, site.seen()), (String::new(), Vec::new()));
+}
+
+#[tokio::test]
 async fn a_rested_connection_still_times_out() {
     let site = Crowded::start("[timeouts]\nidle = \"3s\"\nheader = \"1s\"").await;
     let (mut silent, mut slow) = (site.rested().await, site.rested().await);
@@ -164,9 +178,13 @@ async fn a_rested_connection_still_times_out() {
 async fn a_client_that_asks_to_close_gets_all_of_its_answer_first() {
     let site = Crowded::start("").await;
     for (target, length) in [("GET /stream/small", 2), ("GET /stream/large", LARGE)] {
-        let mut socket = site.edge.open(target, "Connection: close\r\n").await;
+        // Some clients go on to send what they had queued.
+        for more in [0, 30_000] {
+            let mut socket = site.edge.socket().await;
+            socket.write(site.edge.head(target, "Connection: close\r\n") + &"x".repeat(more)).await;
 
-        assert_eq!(socket.message().await.unwrap().1.len(), length);
-        assert_eq!(socket.rest().await, "");
+            assert_eq!(socket.message().await.unwrap().1.len(), length);
+            assert_eq!(socket.rest().await, "");
+        }
     }
 }
