@@ -27,8 +27,8 @@ def main() -> int:
 
 
 def titles() -> list[str]:
-    plain = [case.title for case in CASES.values() if not case.secure_load]
-    return [*plain, MEAN, *(case.title for case in CASES.values() if case.secure_load)]
+    plain = [case.title for case in CASES.values() if not case.tls]
+    return [*plain, MEAN, *(case.title for case in CASES.values() if case.tls)]
 
 
 def draw(ratios: dict[str, list[float]]) -> str:

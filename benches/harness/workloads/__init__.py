@@ -46,8 +46,6 @@ WORKLOADS: dict[str, Callable[[Lab], list[Table]]] = {
 # Those that take turns under load, one of which `--profile` can record.
 PROFILED = [
     "traffic",
-    "extras",
-    "routes",
     "get",
     "tls",
     "h2",

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import product
 from statistics import geometric_mean, median
 from typing import Any
 
@@ -15,6 +16,7 @@ from ..peers import nginx
 from ..peers.site import Site
 from ..process import say
 from ..results import Table
+from ..slices import alternate, rotated
 
 ROUNDS, TURN = 11, 1
 SMALL, MEDIUM, LARGE = SIZED
@@ -27,12 +29,26 @@ class Case:
     # What differs from a small GET on 64 connections.
     wrk: dict[str, Any] = field(default_factory=dict)
     logs: bool = False
-    # These use TLS, and are left out of the mean.
-    secure_load: Callable[[Lab, Proxy, Keys, int], Outcome] | None = None
+    # These are left out of the mean.
+    tls: bool = False
+    # In place of wrk. It cannot be paused, so it takes whole turns.
+    h2load: Callable[[Lab, Proxy, Keys, int], Outcome] | None = None
 
+    def load(self, wrk: Wrk, seconds: int) -> Outcome:
+        if self.h2load:
+            return self.h2load(wrk.lab, wrk.proxy, wrk.keys, seconds)
+        return wrk.run(seconds)
 
-def kept_alive(lab: Lab, proxy: Proxy, keys: Keys, seconds: int) -> Outcome:
-    return Wrk(lab, proxy, keys).run(seconds)
+    def costs(self, loads: dict[str, Wrk], seconds: int) -> dict[str, float]:
+        """CPU µs per request."""
+        if not self.h2load:
+            return alternate(loads, seconds)
+        costs = {}
+        for name, wrk in loads.items():
+            before = wrk.proxy.process.cpu()
+            requests = self.load(wrk, seconds).requests
+            costs[name] = (wrk.proxy.process.cpu() - before).total / requests * 1e6
+        return costs
 
 
 CASES = {
@@ -47,9 +63,9 @@ CASES = {
     "refused": Case("Refusals of ten unknown keys", {"keys": Keys(10), "statuses": "401"}),
     "medium": Case("64 KiB answers", {"path": MEDIUM}),
     "logged": Case("Small GET with the access log on", logs=True),
-    "tls": Case("Small GET over TLS", secure_load=kept_alive),
-    "h2": Case("Small GET over HTTP/2 and TLS", secure_load=http2),
-    "handshake": Case("A full TLS handshake for each request", secure_load=handshakes),
+    "tls": Case("Small GET over TLS", tls=True),
+    "h2": Case("Small GET over HTTP/2 and TLS", tls=True, h2load=http2),
+    "handshake": Case("A full TLS handshake for each request", tls=True, h2load=handshakes),
 }
 
 
@@ -59,48 +75,38 @@ def traffic(lab: Lab) -> list[Table]:
     names = list(dict.fromkeys([*peers.chosen(lab, ["keygate"]), peers.BASELINE]))
     plain = Site(nginx.upstream(lab), Keys(lab.count(HOT_KEYS)), connections=4096)
     proxies: dict[tuple[str, Site], Proxy] = {}
-    turns: dict[tuple[str, str], tuple[Proxy, Callable[[int], Outcome]]] = {}
+    loads: dict[tuple[str, str], Wrk] = {}
     for case in cases:
-        site = replace(plain, tls=bool(case.secure_load), logs=case.logs)
+        site = replace(plain, tls=case.tls, logs=case.logs)
         for name in names:
             if (name, site) not in proxies:
                 proxies[name, site] = peers.start(lab, name, site)
                 Wrk(lab, proxies[name, site], site.keys).use_every_key()
-            proxy = proxies[name, site]
-            load: Callable[[int], Outcome] = replace(Wrk(lab, proxy, site.keys), **case.wrk).run
-            if case.secure_load:
-                load = partial(case.secure_load, lab, proxy, site.keys)
-            turns[case.title, name] = proxy, load
+            loads[case.title, name] = replace(Wrk(lab, proxies[name, site], site.keys), **case.wrk)
 
     table = Table("CPU µs per request, and each round's ratio to nginx", sideways=True)
     for number in lab.rounds(ROUNDS):
         say(f"  round {number + 1}")
-        # Nobody is always first.
-        order = names[number % len(names) :] + names[: number % len(names)]
         for case in cases:
-            costs = {name: cost(*turns[case.title, name], lab.seconds(TURN)) for name in order}
+            order = {name: loads[case.title, name] for name in rotated(names, number)}
+            costs = case.costs(order, lab.seconds(TURN))
             table.add(case.title, {name: costs[name] for name in names})
             ratios = {ratio_of(name): costs[name] / costs[peers.BASELINE] for name in names}
             del ratios[ratio_of(peers.BASELINE)]
             table.add(case.title, ratios)
 
-    averaged = [table.samples[case.title] for case in cases if not case.secure_load]
+    averaged = [table.samples[case.title] for case in cases if not case.tls]
     for ratio in ratios if averaged else ():
         table.add(MEAN, {ratio: geometric_mean(median(case[ratio]) for case in averaged)})
-    for (title, name), (proxy, load) in turns.items():
-        calls = perf.system_calls(lab, proxy.process, partial(load, TURN)).get(perf.TOTAL)
-        table.add(title, {f"{name}, system calls": calls} if calls else {})
+    for case, name in product(cases, names):
+        wrk = loads[case.title, name]
+        calls = perf.system_calls(lab, wrk.proxy.process, partial(case.load, wrk, TURN))
+        table.add(case.title, {f"{name}, system calls": calls[perf.TOTAL]} if calls else {})
     if lab.options.profile:
-        proxy, load = turns[cases[0].title, names[0]]
-        perf.profile(proxy.process, lab.options.profile, partial(load, 5 * TURN))
+        wrk = loads[cases[0].title, names[0]]
+        perf.profile(wrk.proxy.process, lab.options.profile, partial(cases[0].load, wrk, 5 * TURN))
     return [table]
 
 
 def ratio_of(name: str) -> str:
     return f"{name} to nginx"
-
-
-def cost(proxy: Proxy, load: Callable[[int], Outcome], seconds: int) -> float:
-    before = proxy.process.cpu()
-    requests = load(seconds).requests
-    return (proxy.process.cpu() - before).total / requests * 1e6

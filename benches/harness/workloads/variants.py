@@ -13,9 +13,9 @@ from ..process import Failure
 from ..redis import Redis
 from ..results import Table
 from ..rounds import SHORT_TURN, Contender, compete
+from ..slices import compare
 
-# Differences of a few per cent show better in many short turns than in a few long ones.
-ROUNDS, MANY_ROUNDS = 5, 31
+ROUNDS, MANY_ROUNDS = 5, 21
 
 
 def workers(lab: Lab) -> list[Table]:
@@ -96,8 +96,9 @@ def extras(lab: Lab) -> list[Table]:
         raise Failure("assertions are off")
 
     table = Table("Assertions and traces", "both off")
-    contenders = [Contender(name, Wrk(lab, each, keys), 1) for name, each in gateways.items()]
-    compete(lab, table, contenders, MANY_ROUNDS)
+    compare(
+        lab, table, {name: Wrk(lab, each, keys) for name, each in gateways.items()}, MANY_ROUNDS
+    )
     if not gateways["tracing at 1%"].metric('spans_total{outcome="ok"}'):
         raise Failure("no span was sent")
     return [table]
@@ -106,17 +107,16 @@ def extras(lab: Lab) -> list[Table]:
 def routes(lab: Lab) -> list[Table]:
     """A table of 1,000 routes, beside one of ten."""
     upstream, keys = nginx.upstream(lab), Keys(lab.count(HOT_KEYS))
-    store, contenders = filled_store(lab, upstream, keys), []
+    store, loads = filled_store(lab, upstream, keys), {}
     for count in (10, 1000):
         # Siblings at each of the request's segments, as a drafted table has.
         shapes = ["/v1/things{}/{{id}}", "/v1/events/view{}", "/v{}0/events/{{id}}"]
         paths = ["/v1/events/{id}", *(shapes[n % 3].format(n) for n in range(1, count))]
         text = "".join(f'[[routes]]\npath = "{path}"\nscopes = ["events:read"]\n' for path in paths)
         env = {"KEYGATE_CONFIG": str(lab.write("routes.toml", text))}
-        wrk = Wrk(lab, Gateway(lab, store, upstream, env=env), keys)
-        contenders.append(Contender(f"{count:,} routes", wrk, 1))
+        loads[f"{count:,} routes"] = Wrk(lab, Gateway(lab, store, upstream, env=env), keys)
     table = Table("The size of the route table", "10 routes")
-    compete(lab, table, contenders, MANY_ROUNDS)
+    compare(lab, table, loads, MANY_ROUNDS)
     return [table]
 
 

@@ -13,7 +13,7 @@ use super::values::{Fields, pair, rate_limit};
 use crate::cli::terminal::{ask, remark};
 
 const COLUMNS: &[&str] =
-    &["id", "name", "status", "reseller_id", "totp", "created_at", "deleted_at"];
+    &["id", "name", "reseller_id", "totp", "created_at", "deleted_at", "status"];
 
 #[derive(Subcommand)]
 pub(in crate::cli) enum Action {

@@ -1,5 +1,6 @@
 """A tenant's opening page."""
 
+from harness import eventually
 from playwright.sync_api import expect
 from tab import change, days_on, open_key, send, wait_for_usage
 
@@ -27,6 +28,12 @@ def test_the_overview_shows_traffic_causes_busy_keys_and_quotas(visitor, gateway
     send(gateway, busy, 6)
     send(gateway, gateway.key(tenant, name="Lost", role="ingest", mode="test"), 1)
     wait_for_usage(gateway, 7)
+
+    def used():
+        usage = gateway.call("admin", "GET", "/v1/keys/usage", tenant["admin_key"]["secret"])
+        return [limit["used"] for limit in usage.json()["limits"]]
+
+    eventually("spare permits to go back", lambda: used() == [4])
 
     visitor.sign_in(tenant["admin_key"]["secret"])
 
