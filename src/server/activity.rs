@@ -18,7 +18,7 @@ const LINGER: Duration = Duration::from_secs(2);
 const LAST_CALL: Duration = Duration::from_millis(500);
 
 /// On each thread, so many idle HTTP/1.1 connections that have come back before keep their buffers,
-/// until they are seen to have been idle this long. Setting them up adds a tenth to a request.
+/// until they are seen to have been idle this long. Setting them up afresh costs a request several per cent.
 const MOST_AWAKE: usize = 192;
 const AWAKE_FOR: Duration = Duration::from_secs(1);
 
