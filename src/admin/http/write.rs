@@ -31,13 +31,23 @@ impl Details {
         body.sort_all_objects();
         // With the reach, so that a narrower key cannot read a wider one's result.
         let reach = &self.caller.reach;
-        let request =
-            json!([head.method.as_str(), path, self.query, body, reach.test_only, reach.workspace]);
+        let mut request = vec![
+            json!(head.method.as_str()),
+            json!(path),
+            json!(self.query),
+            body,
+            json!(reach.test_only),
+            json!(reach.workspace),
+        ];
+        // These do more when the operator sends them, so a tenant's result must not stand in.
+        if self.caller.is_operator() && (path.ends_with("/suspend") || path.ends_with("/resume")) {
+            request.push(json!("operator"));
+        }
         let name = |mode| record::idempotency(self.caller.tenant.as_ref(), mode, &key);
         self.idempotency = Some(Idempotency {
             record: name(reach.modes()[0]),
             former: reach.test_only.then(|| name(Mode::Live)),
-            fingerprint: Digest::of(request.to_string().as_bytes()),
+            fingerprint: Digest::of(Value::from(request).to_string().as_bytes()),
         });
         Ok(())
     }

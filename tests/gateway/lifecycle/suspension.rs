@@ -97,6 +97,18 @@ async fn only_the_operator_lifts_the_operators_suspension_or_suspends_the_last_a
 }
 
 #[tokio::test]
+async fn a_tenants_remembered_result_does_not_stand_in_for_the_operators_suspension() {
+    let scene = Scene::start(StoreKind::Embedded).await;
+    let key = scene.reader(json!({})).await;
+    scene.on(&key, "POST", "/suspend").header("idempotency-key", "pause").await.expect(200);
+    scene.on(&key, "POST", "/resume").await.expect(200);
+
+    let call = scene.as_operator("POST", &format!("{}/suspend", key.path()));
+
+    call.header("idempotency-key", "pause").await.assert_error(409, "idempotency_conflict");
+}
+
+#[tokio::test]
 async fn time_ends_a_suspended_key_as_it_would_any_other() {
     let scene = Scene::start(StoreKind::Embedded).await;
     let expiring = scene.reader(json!({"expires_at": scene.clock.after(HOUR)})).await;
