@@ -181,6 +181,13 @@ fn covers(wide: &Option<Vec<IpNet>>, narrow: &Option<Vec<IpNet>>) -> bool {
     }
 }
 
+/// Pairs of metadata on one key.
+pub const MOST_METADATA: usize = 50;
+
+pub fn fits_metadata(name: &str, value: &str) -> bool {
+    (1..=100).contains(&name.chars().count()) && value.chars().count() <= 1000
+}
+
 /// An address or a CIDR range. Host bits are cleared, and IPv4 written as IPv6 becomes IPv4, which
 /// is how client addresses are compared.
 pub fn parse_range(text: &str) -> Result<IpNet, &'static str> {

@@ -19,7 +19,7 @@ pub mod time;
 pub use changes::{Changes, Described};
 pub use event::{Event, EventType, EventView};
 pub use ids::{EventId, KeyId, ResellerId, RoleId, TenantId, WorkspaceId, random_text};
-pub use key::{Key, Standing, Suspender, parse_range};
+pub use key::{Key, MOST_METADATA, Standing, Suspender, fits_metadata, parse_range};
 pub use kinds::{KeyType, Mode, Status};
 pub use principal::{Assertion, Death, Principal};
 pub use rate::{Rate, Window};

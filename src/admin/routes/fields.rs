@@ -9,12 +9,11 @@ use utoipa::ToSchema;
 
 use crate::admin::refusals::invalid;
 use crate::error::ApiResult;
-use crate::keys::{Catalog, Key, KeyType, Rate, Time, parse_range};
+use crate::keys::{Catalog, Key, KeyType, MOST_METADATA, Rate, Time, fits_metadata, parse_range};
 use crate::text::quote;
 
 const MOST_RANGES: usize = 256;
 const MOST_RESOURCES: usize = 256;
-const MOST_METADATA: usize = 50;
 
 pub type Resources = BTreeMap<String, Vec<String>>;
 pub type Metadata = BTreeMap<String, String>;
@@ -122,10 +121,8 @@ pub fn allowlist(given: &[String]) -> ApiResult<Vec<IpNet>> {
 }
 
 pub fn metadata(given: &Metadata) -> ApiResult<Metadata> {
-    let fits = |(name, value): (&String, &String)| {
-        (1..=100).contains(&name.chars().count()) && value.chars().count() <= 1000
-    };
-    if given.len() > MOST_METADATA || !given.iter().all(fits) {
+    if given.len() > MOST_METADATA || !given.iter().all(|(name, value)| fits_metadata(name, value))
+    {
         let fault = format!(
             "expected at most {MOST_METADATA} pairs, with names of 1 to 100 characters and values of up to 1,000"
         );

@@ -48,13 +48,14 @@ pub(super) fn pair(text: &str) -> Result<(String, String), &'static str> {
     Ok((name.to_owned(), value.to_owned()))
 }
 
-/// `100` (a minute), `100/hour`, `100/15m` or `100 per 15 minutes`.
+/// `100` (a minute), `100/hour`, `100/month`, `100/15m` or `100 per 15 minutes`.
 pub(super) fn rate_limit(text: &str) -> Result<Value, &'static str> {
     let parts = text.split_once('/').or_else(|| text.split_once(" per "));
     let (max, window) = parts.map_or((text, "minute"), |(max, window)| (max, window.trim()));
     let max = whole_number(max.trim())
         .ok_or("expected a whole number with no separators, and maybe a window: 1000/hour")?;
-    Ok(json!({"max": max, "window": window}))
+    let is_month = ["month", "1 month"].iter().any(|word| window.eq_ignore_ascii_case(word));
+    Ok(json!({"max": max, "window": if is_month { "calendar month" } else { window }}))
 }
 
 /// Spreadsheets also write 1000 as `1000.0` or `1.00E+03`. `1.000` may be one or a thousand.

@@ -1,7 +1,7 @@
 //! Exports of AWS API Gateway, Kong and Unkey come in as they are.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use serde_json::json;
+use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
 use super::moving::{Move, of_keys, of_rows};
@@ -272,4 +272,70 @@ async fn unkey_restriction_is_kept_or_its_key_refused() {
         .import(r#"{"keys": [{"id": "k", "start": "uk_1", "workspaceId": "ws"}]}"#, "")
         .await
         .fails(1, "decrypt");
+}
+
+#[tokio::test]
+async fn kong_pages_that_leave_a_restriction_out_refuse_their_keys_until_they_are_whole() {
+    let keys = r#"{"data": [{"id": "k1", "key": "@1", "consumer": {"id": "c1"}},
+                            {"id": "k2", "key": "@2", "consumer": {"id": "c2"}}]}
+        {"data": [{"id": "c1", "username": "shop"}, {"id": "c2", "username": "former"}]}"#;
+    let cases = [
+        (
+            r#"{"data": [{"name": "request-termination", "config": {}, "consumer_group": {"id": "g1"}}]}"#,
+            r#"{"consumer_group": {"id": "g1", "name": "gone"}, "consumers": [{"id": "c2", "username": "former"}]}"#,
+            "ok key_suspended",
+        ),
+        (
+            r#"{"data": [{"name": "key-auth", "config": {}}], "next": "/plugins?offset=x"}"#,
+            r#"{"data": [{"name": "request-termination", "config": {}, "consumer": {"id": "c2"}}], "next": null}"#,
+            "ok key_suspended",
+        ),
+        (
+            r#"{"data": [{"name": "acl", "config": {"deny": ["banned"]}}]}"#,
+            r#"{"data": [{"group": "banned", "consumer": {"id": "c2"}}]}"#,
+            "ok key_invalid",
+        ),
+    ];
+    let mut moving = Move::new().await;
+    for (plugins, rest, answers) in cases {
+        moving.import(&format!("{keys}\n{plugins}"), "").await.fails(8, "append");
+        assert_eq!(moving.answers(2).await, "key_invalid key_invalid");
+
+        moving.import(&format!("{keys}\n{plugins}\n{rest}"), "").await;
+        assert_eq!(moving.answers(2).await, answers, "{plugins}");
+    }
+}
+
+#[tokio::test]
+async fn description_that_is_too_long_for_metadata_does_not_keep_a_key_out() {
+    let many = Value::from_iter((0..60).map(|at| (format!("field{at}"), json!(at))));
+    let unkey = json!([{"keyId": "k1", "plaintext": "@1", "meta": many}]).to_string();
+    let aws = format!("Name,Key,Description\nFeed,@1,{}", "word ".repeat(204));
+    let mut moving = Move::new().await;
+    for (text, name) in [(unkey, "field59"), (aws, "description")] {
+        moving.import(&text, "").await.expect(0).remarks(&format!("\"{name}\" is left out"));
+        assert_eq!(moving.answers(1).await, "ok");
+    }
+}
+
+#[tokio::test]
+async fn unkey_limits_keep_their_period_in_its_older_shapes() {
+    let cases = [
+        (r#""remaining": 5, "refill": {"amount": 100, "refillDay": 15}"#, "calendar month"),
+        (
+            r#""remaining_requests": 5, "refill_interval": "monthly", "refill_amount": 100"#,
+            "calendar month",
+        ),
+        (
+            r#""ratelimit_type": "fast", "ratelimit_limit": 500, "ratelimit_refill_rate": 100,
+               "ratelimit_refill_interval": 60000, "total_uses": 7"#,
+            "1 minute",
+        ),
+    ];
+    let mut moving = Move::new().await;
+    for (fields, window) in cases {
+        let text = format!(r#"[{{"keyId": "k1", "plaintext": "@1", {fields}}}]"#);
+        let ran = moving.import(&text, "").await.expect(0);
+        assert_eq!(of_keys(&ran, "rate_limit"), json!([{"max": 100, "window": window}]));
+    }
 }

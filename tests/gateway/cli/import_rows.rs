@@ -89,6 +89,50 @@ async fn later_export_that_restricts_a_stored_key_is_not_passed_over() {
 }
 
 #[tokio::test]
+async fn later_export_is_compared_in_expiry_window_and_scopes() {
+    let mut moving = Move::new().await;
+    let header = "name,secret,scopes,rate_limit,expires_at";
+    let first = format!("{header}\ntrial,@1,events:read plans:read,9/month,");
+    let ran = moving.import(&first, "").await.expect(0);
+    assert_eq!(of_keys(&ran, "rate_limit")[0]["window"], "calendar month");
+    moving.run("--tenant t10").await.expect(0).never_shows("with another");
+    let secret = moving.secret(1);
+    let cases = [
+        ("plans:read events:read,9/month,2020-01-01", 8, "keygate keys expire key_"),
+        ("plans:read events:read,9/day,", 0, "another rate_limit"),
+        ("events:read,9/month,", 0, "another list of scopes"),
+    ];
+    for (cells, code, remark) in cases {
+        moving.save(&format!("{header}\ntrial,{secret},{cells}"));
+        moving.run("--tenant t10").await.expect(code).remarks(remark);
+    }
+}
+
+#[tokio::test]
+async fn what_may_restrict_rows_from_outside_them_is_refused_until_it_is_waived() {
+    let cases = [
+        ("meta", r#"{"tenant_id": "other"}"#),
+        ("defaults", r#"{"expires_at": "2020-01-01"}"#),
+        ("account", r#"{"owner": {"enabled": false}}"#),
+        ("ip_restrictions", r#"["10.0.0.0/8"]"#),
+        ("revoked_ids", r#"["k1"]"#),
+    ];
+    let mut moving = Move::new().await;
+    for (name, value) in cases {
+        let text = format!(r#"{{"{name}": {value}, "keys": [{{"id": "k1", "key": "@1"}}]}}"#);
+        moving
+            .import(&text, "")
+            .await
+            .fails(1, &format!("\"{name}\", which is outside the rows, may"));
+        moving.import(&text, &format!("--ignore {name}")).await.expect(0);
+    }
+    moving.import(r#"{"paused_keys": [{"key": "@1"}]}"#, "").await.fails(1, "\"paused_keys\"");
+    let harmless = r#"{"meta": {"revoked": 0, "active": 1, "status": "ok"}, "include_expired": false,
+        "account": {"enabled": true}, "keys": [{"key": "@1"}]}"#;
+    moving.import(harmless, "").await.expect(0);
+}
+
+#[tokio::test]
 async fn role_may_name_a_custom_one() {
     let mut moving = Move::new().await;
     let role = moving.shell.json("roles create --name Support --scopes events:read").await;

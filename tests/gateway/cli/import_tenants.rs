@@ -141,3 +141,17 @@ async fn import_that_is_killed_and_run_again_loses_and_doubles_nothing(store: St
         read_events(&gateway, &old_secret(KEYS - 1 - tenant)).await.expect(200);
     }
 }
+
+#[tokio::test]
+async fn tenant_can_be_mapped_from_the_object_around_the_rows() {
+    let text = r#"[
+        {"name": "north", "customer": {"id": "n1"}, "keys": [{"name": "Shop", "key": "@1"}]},
+        {"name": "south", "customer": {"id": "s1"}, "keys": [{"name": "Shop", "key": "@2"}]}]"#;
+    let mut moving = Move::new().await;
+    for (from, tenants) in [("outer.name", ["north", "south"]), ("customer.id", ["n1", "s1"])] {
+        moving.save(text);
+        let ran = moving.twice(&format!("--map {from}=tenant_id --create-tenants")).await.expect(0);
+        assert_eq!(of_rows(&ran, "tenant_id"), json!(tenants));
+    }
+    moving.run("--map name=tenant_id --create-tenants").await.fails(1, "outer.name");
+}

@@ -3,6 +3,7 @@
 use encoding_rs::{MACINTOSH, WINDOWS_1251, WINDOWS_1252};
 use serde_json::{Value, json};
 
+use super::moving::{Move, of_keys};
 use super::run::{Shell, old_secret, read_events};
 use crate::harness::{Gateway, StoreKind};
 
@@ -113,6 +114,11 @@ async fn layout_of_a_sheet_makes_no_difference() {
             "other names",
             CLEAN.replace("secret,scopes,mode,expires_at", "API Key,Permissions,mode,Expiry"),
         ),
+        ("a text guard", CLEAN.replace("@1", "=\"@1\"")),
+        ("no leading zeros", CLEAN.replace("2131-03-04", "2131-3-4")),
+        ("git's time", CLEAN.replace("2131-03-04", "2131-03-04 01:00:00 +0100")),
+        ("Go's time", CLEAN.replace("2131-03-04", "2131-03-04 00:00:00 +0000 UTC")),
+        ("PowerShell's time", CLEAN.replace("2131-03-04", "/Date(5086022400000)/")),
         ("year first", CLEAN.replace("2131-03-04", "2131/03/04")),
         ("a database's time", CLEAN.replace("2131-03-04", "2131-03-04 01:00:00+01")),
     ];
@@ -252,4 +258,38 @@ async fn what_is_assumed_or_left_out_is_said() {
     let expiry = |row: usize| ran.json()["rows"][row]["key"]["expires_at"].to_string();
     assert_eq!(expiry(0), "\"2131-03-04T09:30:00Z\"");
     assert!(expiry(1).starts_with("\"9999-12-"), "{}", expiry(1));
+}
+
+#[tokio::test]
+async fn footers_and_placeholders_never_become_keys() {
+    let mut moving = Move::new().await;
+    for word in ["(2 rows)", "Total", "Summe", "Grand Total", "N/A", "-", "undefined", "--------"] {
+        let ran = moving.import(&format!("key,name\n@1,Feed\n{word},2"), "").await;
+
+        ran.fails(8, "export:3: the secret looks like a total or a placeholder");
+        read_events(&moving.gateway, word).await.expect(401);
+        assert_eq!(moving.answers(1).await, "ok");
+    }
+    moving.import(r#"[{"key": "None"}]"#, "").await.fails(8, "placeholder");
+    moving.import("key,name\n'@1,Feed", "").await.fails(8, "starts with a quote mark");
+    moving.import("key,name\nk1,Feed\nk2,Shop", "").await.expect(0);
+}
+
+#[tokio::test]
+async fn files_that_were_joined_are_each_read_by_their_own_header() {
+    let mut moving = Move::new().await;
+    for rest in ["Name,Key\nShop,@2", "name,key\nShop,@2", "Key,Name,Enabled\n@2,Shop,yes"] {
+        let ran = moving.import(&format!("Name,Key\nFeed,@1\n{rest}"), "").await.expect(0);
+
+        assert_eq!(of_keys(&ran, "name"), json!(["Feed", "Shop"]));
+        assert_eq!(moving.answers(2).await, "ok ok");
+    }
+    let unknown = "Name,Key,Notes\nFeed,@1,\nKey,Name,Barred\n@2,Shop,yes";
+    moving.import(unknown, "").await.fails(1, "export:3: a second header");
+    moving
+        .import("name,key,status\ntoken,@1,active\n#feed,@2,", "")
+        .await
+        .expect(0)
+        .remarks("no comments");
+    assert_eq!(moving.answers(2).await, "ok ok");
 }

@@ -12,6 +12,12 @@ const SPREADSHEET_ERRORS: [&str; 7] =
     ["#N/A", "#NAME?", "#VALUE!", "#REF!", "#DIV/0!", "#NUM!", "#NULL!"];
 /// How exports say that something has not happened, or never will.
 const NO_TIME: [&str; 8] = ["never", "none", "n/a", "-", "0", "0.0", "-1", "false"];
+/// What people and programs write where they have nothing to put, or under a column's last row.
+const NO_VALUE: [&str; 9] =
+    ["na", "none", "nil", "nan", "undefined", "unknown", "tbd", "false", "total"];
+
+pub(super) const NOT_A_KEY: &str = "the secret looks like a total or a placeholder, which anyone \
+    could guess; remove the row or, if it is a key, give its sha256";
 
 type Read<T> = Result<T, &'static str>;
 
@@ -90,12 +96,30 @@ pub(super) enum State {
     Expired,
 }
 
+const SUSPENDED: [&str; 9] = [
+    "disabled",
+    "inactive",
+    "suspended",
+    "paused",
+    "blocked",
+    "locked",
+    "deactivated",
+    "banned",
+    "pending",
+];
+const REVOKED: [&str; 5] = ["revoked", "deleted", "cancelled", "canceled", "archived"];
+
+/// Whether a name, such as `paused_keys`, speaks of keys that do not work.
+pub(super) fn speaks_of_stopping(name: &str) -> bool {
+    let name = plain(name);
+    SUSPENDED.iter().chain(&REVOKED).chain(&["expired"]).any(|word| name.contains(word))
+}
+
 pub(super) fn state(text: &str) -> Read<State> {
     Ok(match &*plain(text) {
         "active" | "enabled" | "valid" | "live" | "ok" | "approved" => State::Working,
-        "disabled" | "inactive" | "suspended" | "paused" | "blocked" | "locked" | "deactivated"
-        | "pending" => State::Suspended,
-        "revoked" | "deleted" | "cancelled" | "canceled" | "archived" => State::Revoked,
+        word if SUSPENDED.contains(&word) => State::Suspended,
+        word if REVOKED.contains(&word) => State::Revoked,
         "expired" => State::Expired,
         _ => return Err("expected active, disabled, suspended, revoked or expired"),
     })
@@ -138,7 +162,16 @@ pub(super) fn stand_in(secret: &str) -> Option<&'static str> {
     }
     let is_masked = ["****", "…", "•", "..."].iter().any(|mask| secret.contains(mask))
         || plain(secret) == "redacted";
-    is_masked.then_some("the secret is masked; export it whole")
+    if is_masked {
+        return Some("the secret is masked; export it whole");
+    }
+    if secret.starts_with('\'') {
+        return Some("the secret starts with a quote mark; remove it, or give the key's sha256");
+    }
+    let is_remark = secret.contains(char::is_whitespace)
+        || !secret.contains(char::is_alphanumeric)
+        || NO_VALUE.contains(&&*plain(secret));
+    is_remark.then_some(NOT_A_KEY)
 }
 
 /// `25,000/day` or `25 000/day` without its separators. `1.000` may as well be one.

@@ -92,7 +92,7 @@ pub(super) fn meaning(column: &str) -> Option<Column> {
         "enabled" | "isenabled" | "active" | "isactive" | "valid" | "isvalid" => Enabled,
         "disabled" | "isdisabled" | "disabledat" | "suspended" | "issuspended" | "suspendedat"
         | "inactive" | "isinactive" | "deactivated" | "deactivatedat" | "blocked" | "isblocked"
-        | "paused" | "locked" => Stopped("suspended"),
+        | "paused" | "locked" | "banned" | "isbanned" => Stopped("suspended"),
         "revoked" | "isrevoked" | "deleted" | "isdeleted" => Stopped("revoked"),
         "expired" | "isexpired" => Expired,
         "status" | "state" => Status,

@@ -2,14 +2,14 @@
 
 use serde_json::{Map, Value, json};
 
-use super::columns::{self, Column, plain};
+use super::columns::{self, Column, plain, shown};
 use super::fields::{Reader, Reading};
 use super::formats::{self, Contents};
 use super::options::Import;
 use super::products::{Product, kong};
 use super::row::{Destination, Mistake, Notes, Record, Row, Unreadable, is_blank, text_of};
 use super::{cells, names, times, wrapper};
-use crate::keys::Digest;
+use crate::keys::{Digest, MOST_METADATA, fits_metadata};
 
 const NO_SECRET: &str = "neither secret nor sha256 is given";
 const READ_ONLY: &str = "keys with no scopes in the file get the role read_only, and CAN \
@@ -57,6 +57,9 @@ pub(super) fn read(
     {
         return Err(Unreadable::File(cause.to_owned()));
     }
+    if product.is_some() {
+        rows.iter_mut().for_each(|row| fit_metadata(&mut row.fields, notes));
+    }
     if is_tenant_overridden {
         notes.add(
             "rows go to the tenants that they name; --tenant is only for those that name none",
@@ -95,6 +98,12 @@ fn records(import: &Import, notes: &mut Notes) -> Result<Found, Unreadable> {
             if let Some(value) = take_path(&mut record.cells, from) {
                 unused.retain(|(other, _)| other != from);
                 mapped.push((to.clone(), value));
+                if record.cells.iter().any(|(name, _)| plain(name) == plain(from)) {
+                    return Err(Unreadable::File(format!(
+                        "--map names {from}, which both the rows and the object around them have; \
+                         call the latter outer.{from}, in --map or --ignore"
+                    )));
+                }
             }
         }
         record.cells.retain(|(name, _)| !import.ignores(name));
@@ -187,6 +196,24 @@ fn destination(
             Destination { id: names::tenant_id(&name), name, may_be_made: true }
         }
     })
+}
+
+/// Other gateways keep longer descriptions. None is cut short, since part of a secret would then
+/// go unnoticed in it.
+fn fit_metadata(fields: &mut Map<String, Value>, notes: &mut Notes) {
+    let Some(Value::Object(pairs)) = fields.get_mut("metadata") else { return };
+    let mut kept = 0;
+    pairs.retain(|name, value| {
+        let fits = kept < MOST_METADATA && fits_metadata(name, value.as_str().unwrap_or_default());
+        match fits {
+            true => kept += 1,
+            false => notes.add(&format!(
+                "the metadata {} is left out where it is too long, or past a key's {MOST_METADATA} pairs",
+                shown(name)
+            )),
+        }
+        fits
+    });
 }
 
 fn grant(rows: &mut [Row], import: &Import, may_assume: bool, notes: &mut Notes) {

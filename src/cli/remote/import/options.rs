@@ -47,6 +47,14 @@ impl Import {
         self.map.iter().find(|(from, _)| plain(from) == plain(name)).map(|(_, to)| &**to)
     }
 
+    /// Whether `--map` names this column, or something inside it.
+    pub(super) fn maps_from(&self, name: &str) -> bool {
+        self.map.iter().any(|(from, _)| {
+            let mut starts = from.match_indices('.').map(|(at, _)| &from[..at]).chain([&**from]);
+            starts.any(|start| plain(start) == plain(name))
+        })
+    }
+
     /// What a column means once it is mapped.
     pub(super) fn meaning(&self, name: &str) -> Option<Column> {
         columns::meaning(self.target(name).unwrap_or(name))

@@ -1,9 +1,11 @@
 //! What became of a row.
 
+use std::collections::BTreeSet;
+
 use serde_json::{Value, json};
 
 use super::row::Row;
-use crate::keys::{Time, parse_range};
+use crate::keys::{Rate, Time, parse_range};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Verdict {
@@ -42,9 +44,12 @@ impl Outcome {
         let (id, status) = (key["id"].as_str().unwrap_or_default(), key["status"].as_str());
         let lives = verdict == Verdict::Exists && !matches!(status, Some("revoked" | "expired"));
         // Someone may have resumed it on purpose, so the choice is left to the operator.
-        if lives && (row.is_revoked() || (row.is_suspended() && status != Some("suspended"))) {
-            let (state, action) =
-                if row.is_revoked() { ("revoked", "revoke") } else { ("suspended", "suspend") };
+        let stops = [
+            (row.is_revoked(), "revoked", "revoke"),
+            (row.is_expired(), "expired", "expire"),
+            (row.is_suspended() && status != Some("suspended"), "suspended", "suspend"),
+        ];
+        if let Some((_, state, action)) = stops.into_iter().find(|(is_so, ..)| lives && *is_so) {
             let message = format!(
                 "the file has this key as {state}, but it is already here and is not; an import changes no \
                  key, so run keygate keys {action} {id}"
@@ -52,6 +57,7 @@ impl Outcome {
             return Self::refused("state_conflict", &message);
         }
         let difference = differing(row, key).filter(|_| lives).map(|field| {
+            let field = if field == "scopes" { "list of scopes" } else { field };
             format!("{id} is already here with another {field}, and is left so; keygate keys update changes it")
         });
         let name = key["name"].as_str().map(str::to_owned);
@@ -83,11 +89,18 @@ fn differing(row: &Row, key: &Value) -> Option<&'static str> {
     let ranges = |list: &Value| -> Option<Vec<_>> {
         list.as_array()?.iter().map(|range| parse_range(range.as_str()?).ok()).collect()
     };
-    ["expires_at", "ip_allowlist", "rate_limit"].into_iter().find(|&field| {
+    let rate = |limit: &Value| {
+        Rate::new(limit["max"].as_i64()?, limit["window"].as_str(), Rate::MOST).ok()
+    };
+    let scopes = |list: &Value| -> Option<BTreeSet<_>> {
+        Some(list.as_array()?.iter().map(Value::to_string).collect())
+    };
+    ["expires_at", "ip_allowlist", "rate_limit", "scopes"].into_iter().find(|&field| {
         row.fields.get(field).is_some_and(|given| match field {
             "expires_at" => time(given) != time(&key[field]),
             "ip_allowlist" => ranges(given) != ranges(&key[field]),
-            _ => given["max"].as_f64() != key[field]["max"].as_f64(),
+            "rate_limit" => rate(given) != rate(&key[field]),
+            _ => scopes(given) != scopes(&key[field]),
         })
     })
 }

@@ -3,7 +3,7 @@
 use serde_json::{Map, Value};
 
 use super::columns::plain;
-use crate::keys::Digest;
+use crate::keys::{Digest, Time};
 
 /// A row as the file has it.
 #[derive(Default)]
@@ -83,6 +83,11 @@ impl Row {
     pub fn needs_new_fleet(&self) -> bool {
         let window = self.fields.get("rate_limit").and_then(|limit| limit["window"].as_str());
         self.is_suspended() || window.is_some_and(|window| window.contains("month"))
+    }
+
+    pub fn is_expired(&self) -> bool {
+        let expiry = self.text("expires_at").and_then(|time| time.parse::<Time>().ok());
+        expiry.is_some_and(|time| time <= Time::now())
     }
 
     pub fn is_revoked(&self) -> bool {

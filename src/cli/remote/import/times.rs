@@ -45,6 +45,9 @@ fn exact(instant: Timestamp) -> Time {
 /// Seconds or milliseconds, told apart by their length. Other lengths may as well be a
 /// spreadsheet's day count, or a date without its dashes.
 fn unix(text: &str) -> Option<Time> {
+    // As Windows PowerShell writes them in JSON.
+    let wrapped = text.strip_prefix("/Date(").and_then(|text| text.strip_suffix(")/"));
+    let text = wrapped.unwrap_or(text);
     let (whole, fraction) = text.split_once('.').unwrap_or((text, ""));
     let is_digits = |part: &str| part.bytes().all(|byte| byte.is_ascii_digit());
     let number: i64 = whole.parse().ok().filter(|_| is_digits(whole) && is_digits(fraction))?;
@@ -72,13 +75,24 @@ fn formatted(text: &str, format: &str) -> Option<Time> {
 }
 
 fn year_first(text: &str) -> Option<Time> {
-    let text = text.replacen('/', "-", 2).replace(" UTC", "Z");
+    let text = match text.split(' ').collect::<Vec<_>>()[..] {
+        // As git, Ruby and Go write them: an offset, and maybe the zone's name after it.
+        [date, clock, offset] | [date, clock, offset, _] if offset.starts_with(['+', '-']) => {
+            format!("{date} {clock}{offset}")
+        }
+        _ => text.replace(" UTC", "Z"),
+    };
+    let text = text.replacen('/', "-", 2);
     text.get(4..).filter(|rest| rest.starts_with('-'))?;
     match text.parse() {
         Ok(instant) => Some(exact(instant)),
         // A bracket names a time zone, which would be dropped.
         Err(_) if text.contains('[') => None,
-        Err(_) => in_utc(text.replace('Z', "").parse().ok()?),
+        Err(_) => match text.replace('Z', "").parse() {
+            Ok(time) => in_utc(time),
+            // With no leading zeros.
+            Err(_) => with_any_clock(&text, "%Y-%m-%d"),
+        },
     }
 }
 

@@ -2,7 +2,8 @@
 
 use serde_json::Value;
 
-use super::columns::{Column, plain, shown};
+use super::cells::{self, State, speaks_of_stopping};
+use super::columns::{self, Column, plain, shown};
 use super::formats::tree::{Body, Node};
 use super::options::Import;
 use super::row::{Mistake, Notes, Record};
@@ -26,9 +27,8 @@ const PAGING: [&str; 12] = [
     "apiid",
     "migrationid",
 ];
-/// A list whose name has one of these is not a list of working keys.
-const DEAD: [&str; 7] =
-    ["revoked", "disabled", "deleted", "inactive", "expired", "suspended", "blocked"];
+/// In the name of a field that is not known, these suggest that it confines keys.
+const CONFINING: [&str; 5] = ["expir", "allow", "whitelist", "restrict", "cidr"];
 
 pub(super) const MORE_PAGES: &str = "the file ends with a page that says that more follow; \
     import those too, or append them to this file";
@@ -73,7 +73,7 @@ impl Search<'_> {
 
     fn unwrap(&mut self, node: &Node, contents: &[&Field], shared: &[(String, Value)]) {
         let is_keyed = contents.len() > 1 && contents.iter().all(|(_, node)| self.is_row(node));
-        let is_dead = |(name, _): &&Field| DEAD.iter().any(|word| plain(name).contains(word));
+        let is_dead = |(name, _): &&Field| speaks_of_stopping(name);
         if contents.iter().any(is_dead) || (contents.len() > 1 && !is_keyed) {
             let names = Vec::from_iter(contents.iter().take(5).map(|(name, _)| shown(name)));
             let message = format!(
@@ -110,11 +110,22 @@ impl Search<'_> {
         let is_paging = [&PAGING[..], &NEXT_PAGE].concat().contains(&&*plain(name));
         let is_answer =
             matches!(&*plain(&node.text().unwrap_or_default()), "ok" | "success" | "200");
+        let outer = format!("outer.{name}");
+        let is_unread = is_paging || (has_list && self.import.meaning(name).is_none());
         match self.import.meaning(name) {
-            _ if self.import.target(name).is_some() => {
-                return Some((name.clone(), node.to_value()));
+            _ if self.import.maps_from(&outer) => return Some((outer, node.to_value())),
+            _ if self.import.ignores(&outer) => {}
+            _ if self.import.maps_from(name) => return Some((name.clone(), node.to_value())),
+            _ if node.is_empty() || self.import.ignores(name) => {}
+            _ if is_unread && may_restrict(name, node) => {
+                let message = format!(
+                    "{}, which is outside the rows, may restrict them or name their tenant; \
+                     say what it holds with --map, or leave it out with --ignore",
+                    shown(name)
+                );
+                self.fail(node, &message);
             }
-            _ if is_paging || node.is_empty() || self.import.ignores(name) => {}
+            _ if is_paging => {}
             Some(Column::Status) if is_answer => {}
             None
             | Some(Column::Remark | Column::Kept(_))
@@ -185,6 +196,27 @@ impl Search<'_> {
     fn fail(&mut self, node: &Node, message: &str) {
         self.records.push(Err(Mistake::new(node.line, message)));
     }
+}
+
+/// By its name and value, or those of anything in it. A number is taken for a count of such keys.
+fn may_restrict(name: &str, node: &Node) -> bool {
+    let text = node.text().unwrap_or_default();
+    let (is_count, is_false) = (text.parse::<u64>().is_ok(), cells::switch(&text) == Ok(false));
+    let says_so = match columns::meaning(name) {
+        _ if node.is_empty() => false,
+        Some(Column::Tenant) => true,
+        Some(Column::Field("expires_at" | "revoked_at" | "ip_allowlist" | "rate_limit")) => true,
+        _ if is_count => false,
+        Some(Column::Enabled) => is_false,
+        Some(Column::Status) => cells::state(&text).is_ok_and(|state| state != State::Working),
+        Some(Column::Stopped(_) | Column::Expired) => !is_false,
+        Some(_) => false,
+        None => {
+            let confines = CONFINING.iter().any(|word| plain(name).contains(word));
+            !is_false && (confines || speaks_of_stopping(name))
+        }
+    };
+    says_so || node.fields().iter().any(|(name, inner)| may_restrict(name, inner))
 }
 
 fn record(node: &Node, shared: &[(String, Value)]) -> Record {

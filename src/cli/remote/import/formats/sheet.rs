@@ -4,6 +4,7 @@ use std::collections::HashSet;
 
 use csv::ReaderBuilder;
 
+use crate::cli::remote::import::cells::NOT_A_KEY;
 use crate::cli::remote::import::columns::{Column, plain, shown};
 use crate::cli::remote::import::options::Import;
 use crate::cli::remote::import::row::{Mistake, Notes, Record, Unreadable};
@@ -13,6 +14,9 @@ const SEPARATORS: [u8; 4] = *b",;\t|";
 const HEADER_WITHIN: usize = 50;
 const NO_HEADER: &str = "no header row: one must name the columns, with secret, key or sha256 \
     among them; --map COLUMN=secret names another";
+/// Among keys of an ordinary length, so short a cell is a word in some language, such as `Summe`.
+const WORD: usize = 8;
+const ORDINARY_KEY: usize = 16;
 
 struct Header {
     line: usize,
@@ -27,7 +31,8 @@ pub(super) fn read(
     import: &Import,
     notes: &mut Notes,
 ) -> Result<Vec<Result<Record, Mistake>>, Unreadable> {
-    let header = Header::find(text, import).ok_or_else(|| Unreadable::File(NO_HEADER.into()))?;
+    let mut header =
+        Header::find(text, import).ok_or_else(|| Unreadable::File(NO_HEADER.into()))?;
     let above = text.lines().take(header.line - 1);
     if above.filter(|line| !line.starts_with("sep=")).any(|line| !line.trim().is_empty()) {
         notes.add(&format!("the header is on line {}; what is above it is left out", header.line));
@@ -38,12 +43,40 @@ pub(super) fn read(
     let body = (1..).zip(text.split_inclusive('\n')).skip(header.line);
     let rows = join_quoted(body, header.separator.into());
     let record = |row: Result<(usize, String), Mistake>| {
-        row.and_then(|(line, text)| header.record(line, &text)).transpose()
+        let read = |(line, text): (usize, String)| {
+            if text.starts_with('#') {
+                notes.add("CSV has no comments, so rows that start with # are read like any other");
+            }
+            header.read(line, &text, import)
+        };
+        row.and_then(read).transpose()
     };
-    Ok(rows.into_iter().filter_map(record).collect())
+    let mut records: Vec<_> = rows.into_iter().filter_map(record).collect();
+    refuse_words(&mut records, import);
+    Ok(records)
+}
+
+fn refuse_words(records: &mut [Result<Record, Mistake>], import: &Import) {
+    let length = |record: &Record| {
+        let is_secret = |name| import.meaning(name) == Some(Column::Field("secret"));
+        let (_, secret) = record.cells.iter().find(|(name, _)| is_secret(name))?;
+        secret.as_str().map(|secret| secret.chars().count())
+    };
+    if records.iter().flatten().filter_map(length).any(|length| length >= ORDINARY_KEY) {
+        for record in records.iter_mut().flatten() {
+            if length(record).is_some_and(|length| length < WORD) {
+                record.refuse(NOT_A_KEY);
+            }
+        }
+    }
 }
 
 impl Header {
+    fn new(line: usize, separator: u8, names: Vec<String>) -> Self {
+        let plans = names.iter().position(|name| plain(name) == "usageplanids");
+        Self { line, separator, names, plans }
+    }
+
     /// The first line that, split at some separator, names a credential and another known column.
     /// Failing that, the first that names a credential.
     fn find(text: &str, import: &Import) -> Option<Self> {
@@ -52,9 +85,7 @@ impl Header {
                 SEPARATORS.map(|separator| {
                     let mut tidy = String::new();
                     Quoting::FieldStart.scan(text, separator.into(), &mut tidy);
-                    let names = cells(&tidy, separator);
-                    let plans = names.iter().position(|name| plain(name) == "usageplanids");
-                    Self { line, separator, names, plans }
+                    Self::new(line, separator, cells(&tidy, separator))
                 })
             })
         };
@@ -80,12 +111,45 @@ impl Header {
         Some(Mistake::new(self.line, format!("the column {name} appears twice")))
     }
 
-    /// None for a row with nothing in it, and for the header again, as in files that were joined.
-    fn record(&self, line: usize, text: &str) -> Result<Option<Record>, Mistake> {
-        let mut cells = cells(text, self.separator);
-        if cells.iter().all(String::is_empty) || cells == self.names {
+    /// None for a row with nothing in it, and for the header of a file that was joined on, which
+    /// takes this one's place.
+    fn read(
+        &mut self,
+        line: usize,
+        text: &str,
+        import: &Import,
+    ) -> Result<Option<Record>, Mistake> {
+        let cells = cells(text, self.separator);
+        let mut filled = cells.iter().filter(|cell| !cell.is_empty()).peekable();
+        if filled.peek().is_none() {
             return Ok(None);
         }
+        let is_credential = |name: &String| import.meaning(name).is_some_and(Column::is_credential);
+        if !cells.iter().any(is_credential) {
+            return self.record(line, cells).map(Some);
+        }
+        let is_known = |name: &String| {
+            import.meaning(name).is_some() || import.ignores(name) || self.names.contains(name)
+        };
+        if filled.all(is_known) {
+            *self = Self::new(line, self.separator, cells);
+            return self.repeated_column(import).map_or(Ok(None), Err);
+        }
+        if self
+            .names
+            .iter()
+            .zip(&cells)
+            .any(|(name, cell)| is_credential(name) && is_known(cell) && !cell.is_empty())
+        {
+            return Err(Mistake::new(
+                line,
+                "a second header, with other columns; import each part by itself",
+            ));
+        }
+        self.record(line, cells).map(Some)
+    }
+
+    fn record(&self, line: usize, mut cells: Vec<String>) -> Result<Record, Mistake> {
         if let Some(at) = self.plans {
             join_single_quoted(&mut cells, at);
         }
@@ -105,12 +169,16 @@ impl Header {
                 }
             }
         }
-        Ok(Some(record))
+        Ok(record)
     }
 }
 
 fn cells(row: &str, separator: u8) -> Vec<String> {
-    let tidy = |cell: &str| cell.trim().to_owned();
+    // Exports write `="007"` to keep a spreadsheet from reading a number.
+    let tidy = |cell: &str| {
+        let text = cell.trim().strip_prefix("=\"").and_then(|text| text.strip_suffix('"'));
+        text.filter(|text| !text.contains('"')).unwrap_or(cell).trim().to_owned()
+    };
     // Setting up the csv crate costs far more than reading one row.
     if !row.contains('"') {
         return row.split(char::from(separator)).map(tidy).collect();

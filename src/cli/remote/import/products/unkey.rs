@@ -3,7 +3,7 @@
 
 use std::collections::HashSet;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::limits::{self, Limit, MONTH, whole};
 use crate::cli::remote::import::columns::plain;
@@ -24,6 +24,8 @@ const RENAMES: &[(&str, &str)] = &[
     ("refillday", ""),
     ("lastrefillat", ""),
     ("ratelimitasync", ""),
+    ("ratelimittype", ""),
+    ("totaluses", ""),
 ];
 const LONGEST_START: usize = 31;
 
@@ -140,8 +142,14 @@ fn rate_limits(record: &mut Record, identity: &Value, notes: &mut Notes) -> Vec<
         notes.add("a rate limit that Unkey applied only on request now applies to every request");
     }
     let mut limits: Vec<_> = given.into_iter().map(limit).collect();
-    let (max, length) = (record.take("ratelimitlimit"), record.take("ratelimitduration"));
-    limits.extend((!max.is_null()).then(|| Limit::new(whole(&max), seconds(&length))));
+    let columns = json!({
+        "limit": record.take("ratelimitlimit"),
+        "duration": record.take("ratelimitduration"),
+        "refillRate": record.take("ratelimitrefillrate"),
+        "refillInterval": record.take("ratelimitrefillinterval"),
+    });
+    let has_limit = !columns["limit"].is_null() || !columns["refillRate"].is_null();
+    limits.extend(has_limit.then(|| limit(&columns)));
     limits
 }
 
@@ -158,15 +166,16 @@ fn credits(record: &mut Record, import: &Import, notes: &mut Notes) -> Option<Li
     let (credits, refill) = (nested(record, "credits"), nested(record, "refill"));
     let columns = [record.take("remaining"), record.take("remainingrequests")];
     let (amount, day) = (record.take("refillamount"), record.take("refillday"));
+    let interval = record.take("refillinterval");
     let own = if credits.is_object() { credits["remaining"].clone() } else { credits.clone() };
     let remaining = columns.into_iter().chain([own]).find(|remaining| !is_blank(remaining))?;
 
     let refill = credits.get("refill").unwrap_or(&refill);
-    let period = match refill["interval"].as_str() {
+    let period = match refill["interval"].as_str().or(interval.as_str()) {
         Some("daily") => Some(DAY),
         Some("monthly") => Some(MONTH),
         Some(_) => None,
-        None => Some(if day.is_null() { DAY } else { MONTH }),
+        None => Some(if day.is_null() && refill["refillDay"].is_null() { DAY } else { MONTH }),
     };
     let limit = Limit::new(whole(&refill["amount"]).or(whole(&amount)), period);
     if limit.is_some() {

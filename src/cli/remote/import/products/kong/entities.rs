@@ -1,6 +1,6 @@
 //! Gathers what belongs to each consumer, whether it is nested there or refers to it from elsewhere.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use crate::cli::remote::import::formats::tree::Node;
 
@@ -37,6 +37,8 @@ pub(super) struct Workspace<'a> {
     /// Those that are enabled.
     pub plugins: Vec<Plugin<'a>>,
     pub plugins_of_group: HashMap<String, Vec<usize>>,
+    /// The groups whose members the file gives.
+    pub listed_groups: HashSet<String>,
     /// Those that name no consumer or group.
     pub general_plugins: Vec<usize>,
     /// By id and by username.
@@ -64,6 +66,19 @@ pub(super) fn is_credential(entity: &Node) -> bool {
         && (entity.get("consumer").has("id") || (entity.has("consumer_id") && entity.has("id")))
 }
 
+pub(super) fn is_plugin(entity: &Node) -> bool {
+    entity.has("config")
+}
+
+pub(super) fn is_acl(entity: &Node) -> bool {
+    entity.has("group")
+}
+
+/// The answer of `/consumer_groups/ID`, which has a group's members.
+fn is_group(document: &Node) -> bool {
+    document.get("consumer_group").has("name") && !is_plugin(document)
+}
+
 fn is_consumer(entity: &Node) -> bool {
     entity.has("username") || entity.has("custom_id") || entity.has("keyauth_credentials")
 }
@@ -82,7 +97,10 @@ impl<'a> Workspace<'a> {
     pub fn of(documents: &[&'a Node]) -> Self {
         let mut workspace = Self::default();
         // A reference may come before what it names.
-        for group in documents.iter().flat_map(|file| file.get("consumer_groups").items()) {
+        let lists = documents
+            .iter()
+            .flat_map(|file| ["consumer_groups", "consumer_group"].map(|name| file.get(name)));
+        for group in lists.flat_map(Node::items) {
             workspace.group_names.extend(group.get("id").text().zip(group.get("name").text()));
         }
         for document in documents {
@@ -133,7 +151,7 @@ impl<'a> Workspace<'a> {
             self.consumer(named_consumer(credential)).credentials.push(credential);
         }
         let listed = document.get("acls").items().iter().filter(|_| !is_nested);
-        for acl in listed.chain(answered(|entity| entity.has("group"))) {
+        for acl in listed.chain(answered(is_acl)) {
             self.consumer(named_consumer(acl)).acls.extend(acl.get("group").text());
         }
         for member in document.get("consumer_group_consumers").items() {
@@ -141,20 +159,25 @@ impl<'a> Workspace<'a> {
             self.consumer(named_consumer(member)).groups.extend(group);
         }
         let listed = document.get("consumer_group_plugins").items().iter();
-        for plugin in listed.chain(answered(|entity| entity.has("config"))) {
+        for plugin in listed.chain(answered(is_plugin)) {
             self.add_plugin(plugin, &Parent::default(), document);
         }
         if is_nested {
             return;
         }
-        for entry in document.get("consumer_groups").items() {
+        let answered = Some(document).filter(|document| is_group(document));
+        for entry in document.get("consumer_groups").items().iter().chain(answered) {
             let group = self.group(entry);
+            self.listed_groups.extend(group.clone());
             for member in entry.get("consumers").items() {
                 self.consumer(named_consumer(member).or(reference(member)))
                     .groups
                     .extend(group.clone());
             }
             self.add_plugins(entry, &Parent { group, ..Parent::default() }, document);
+        }
+        if answered.is_some() {
+            return;
         }
         self.add_plugins(document, &Parent::default(), document);
         let services = document.get("services").items();

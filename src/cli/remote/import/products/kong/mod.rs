@@ -1,6 +1,7 @@
 //! Kong: decK's dump, the declarative file, and pages of the Admin API.
 
 mod entities;
+mod pages;
 mod plugins;
 
 use std::collections::{BTreeMap, HashMap};
@@ -12,7 +13,6 @@ use crate::cli::remote::import::columns::shown;
 use crate::cli::remote::import::formats::tree::Node;
 use crate::cli::remote::import::options::Import;
 use crate::cli::remote::import::row::{Notes, Record};
-use crate::cli::remote::import::wrapper::{MORE_PAGES, says_more};
 use crate::keys::Time;
 
 /// An empty name leaves out what is only Kong's bookkeeping.
@@ -57,16 +57,9 @@ pub fn wrote(documents: &[Node]) -> bool {
 /// One for each key-auth credential.
 pub fn records(documents: &[Node], import: &Import, notes: &mut Notes) -> Vec<Record> {
     let mut by_workspace = BTreeMap::<String, Vec<&Node>>::new();
-    let mut last_page = None;
     for document in documents.iter().flat_map(Node::items) {
         let name = document.get("_workspace").text().unwrap_or_else(|| "default".to_owned());
         by_workspace.entry(name).or_default().push(document);
-        if entities::page(document).iter().any(entities::is_credential) {
-            last_page = Some(document);
-        }
-    }
-    if last_page.is_some_and(says_more) {
-        notes.add(MORE_PAGES);
     }
     let workspaces: Vec<_> =
         by_workspace.iter().map(|(name, documents)| (name, Workspace::of(documents))).collect();
@@ -77,9 +70,7 @@ pub fn records(documents: &[Node], import: &Import, notes: &mut Notes) -> Vec<Re
 
     let (mut records, saved) = (Vec::new(), saved_at(import));
     for (name, workspace) in &workspaces {
-        if last_page.is_some() && workspace.plugins.is_empty() {
-            notes.add("/key-auths does not show what plugins restrict a consumer; append the pages of /consumers and /plugins to the file, or use deck gateway dump");
-        }
+        let gap = pages::gap(&by_workspace[*name], workspace, import, notes);
         plugins::note_general(workspace, import, notes);
         for consumer in &workspace.consumers {
             let mut shared = describe(consumer, notes);
@@ -92,7 +83,7 @@ pub fn records(documents: &[Node], import: &Import, notes: &mut Notes) -> Vec<Re
             };
             for credential in &consumer.credentials {
                 let cells = [credential.cells(), shared.cells.clone()].concat();
-                let (owner, refusal) = (owner.clone(), shared.refusal.clone());
+                let (owner, refusal) = (owner.clone(), shared.refusal.clone().or(gap.clone()));
                 let mut record = Record { line: credential.line, cells, owner, refusal };
                 expiry(&mut record, saved, import, notes);
                 records.push(record);

@@ -35,7 +35,7 @@ const HARMLESS: [&str; 11] = [
     "cache",
 ];
 
-fn is_harmless(plugin: &Plugin<'_>) -> bool {
+pub(super) fn is_harmless(plugin: &Plugin<'_>) -> bool {
     plugin.name.split('-').any(|word| HARMLESS.contains(&word))
 }
 
@@ -134,6 +134,11 @@ fn lists(plugin: &Plugin<'_>) -> [Vec<String>; 2] {
         let items = names.into_iter().flat_map(|name| plugin.setting(name).items());
         items.map(|item| item.text().unwrap_or_default()).collect()
     })
+}
+
+pub(super) fn denies_a_group(plugin: &Plugin<'_>) -> bool {
+    let [_, denied] = lists(plugin);
+    plugin.name == "acl" && !denied.is_empty()
 }
 
 fn admits(acl: &Plugin<'_>, consumer: &Consumer<'_>) -> bool {
