@@ -24,6 +24,11 @@ static_resources:
                     - x-method-override
                     - x-original-url
                     - x-rewrite-url
+                    - x-forwarded-host
+                    - x-forwarded-prefix
+                    - x-real-ip
+                    - forwarded
+                    - proxy
                   virtual_hosts:
                     - name: api
                       domains: ["*"]
@@ -32,9 +37,13 @@ static_resources:
                         - match:
                             prefix: /
                             headers: [{ name: ":method", string_match: { exact: GET } }]
-                          route: { cluster: api, upgrade_configs: [{ upgrade_type: websocket }] }
+                          route:
+                            cluster: api
+                            upgrade_configs: [{ upgrade_type: websocket }]
+                            # The default cuts every answer at 15 seconds, even one that streams.
+                            timeout: 0s
                         - match: { prefix: / }
-                          route: { cluster: api }
+                          route: { cluster: api, timeout: 0s }
                 http_filters:
                   - name: envoy.filters.http.ext_authz
                     typed_config:

@@ -4,7 +4,7 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::header::AUTHORIZATION;
+use http::header::{AUTHORIZATION, UPGRADE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Request, Response};
 use hyper::body::{Body, Incoming};
@@ -12,7 +12,9 @@ use hyper::body::{Body, Incoming};
 use super::exchange::Exchange;
 use super::gate::Gate;
 use super::headers::{self, OVERRIDES, STAMPS};
-use super::question::{Bodies, check_no_body_was_left_out, is_body_cut_short, restore_original};
+use super::question::{
+    Bodies, allowed_upgrade, check_no_body_was_left_out, is_body_cut_short, restore_original,
+};
 use super::upstream::Reply;
 use crate::config::{DEFAULT_UPSTREAM, ForwardedBody};
 use crate::error::{ApiResult, Code};
@@ -84,6 +86,7 @@ impl ForwardAuth {
         tab.belongs_to(exchange.party());
         let upstream = exchange.upstream(route, host).ok();
         exchange.begin_trace(head);
+        let upgrade = allowed_upgrade(&head.headers)?;
         let permit = exchange.limit(route).await?;
         let is_checked = route.rule.body != BodyMode::Stream || admission.inspects(body);
         if self.body == ForwardedBody::Sent && is_checked {
@@ -109,6 +112,7 @@ impl ForwardAuth {
         let mut response = Response::new(Reply::whole(Bytes::new()));
         let stamps = response.headers_mut();
         headers::stamp(stamps, key, &exchange.arrival.id);
+        stamps.extend(upgrade.map(|upgrade| (UPGRADE, upgrade)));
         let sources = &config.policy.key_sources;
         if let Some(own) = sources.own_authorization(head, &route.rule) {
             stamps.entry(AUTHORIZATION).or_insert(own);

@@ -46,7 +46,9 @@ impl Prober {
             let route = found.ok().map(|found| found.route);
             let index = config.upstreams.choose(route, "", principal.mode);
             let unplaced = || {
-                Code::UpstreamUnavailable.because("No upstream can confirm who owns a resource.")
+                Code::UpstreamUnavailable.because(
+"No upstream can confirm who owns a resource. The gateway needs one for the path in scopes.ownership.",
+)
             };
             let index = index.ok_or_else(unplaced)?;
             let pool = pools[index].get_or_init(|| {

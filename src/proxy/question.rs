@@ -3,7 +3,7 @@
 //! The path of its question decides which headers are read, because each kind passes on a client's
 //! copies of the headers that the others set.
 
-use http::header::{CONTENT_ENCODING, CONTENT_TYPE, HOST, UPGRADE};
+use http::header::{CONTENT_ENCODING, CONTENT_TYPE, HOST, SEC_WEBSOCKET_KEY, UPGRADE};
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, Uri};
 
@@ -15,6 +15,8 @@ use crate::server::requested_host;
 /// Envoy adds it to every body that it sends along.
 const PARTIAL_BODY: &str = "x-envoy-auth-partial-body";
 const ORIGINAL_LENGTH: &str = "x-original-content-length";
+/// From a proxy that passes every upgrade on, and cannot be told to drop one.
+const ORIGINAL_UPGRADE: &str = "x-original-upgrade";
 
 /// What a question's path says of whether bodies come along.
 #[derive(Clone, Copy, PartialEq)]
@@ -93,6 +95,19 @@ fn only<'a>(headers: &'a HeaderMap, name: &'static str) -> ApiResult<&'a HeaderV
     value.ok_or_else(|| {
         Code::MissingParameter.because(format!("Send the original request's {name}."))
     })
+}
+
+/// The only `Upgrade` that the upstream may get. After another, such as h2c, the connection would carry
+/// requests that nobody asks about.
+pub(super) fn allowed_upgrade(headers: &HeaderMap) -> ApiResult<Option<HeaderValue>> {
+    let is_websocket = |name: &HeaderValue| name.as_bytes().eq_ignore_ascii_case(b"websocket");
+    if !headers.get_all(ORIGINAL_UPGRADE).iter().all(|name| name.is_empty() || is_websocket(name)) {
+        return Err(Code::InvalidParameter.because(
+            "Only a WebSocket may be opened by an upgrade. Send the request with no Upgrade header.",
+        ));
+    }
+    // Traefik does not show the client's `Upgrade`.
+    Ok(headers.contains_key(SEC_WEBSOCKET_KEY).then(|| HeaderValue::from_static("websocket")))
 }
 
 pub(super) fn is_body_cut_short(headers: &HeaderMap) -> bool {

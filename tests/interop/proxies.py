@@ -30,8 +30,11 @@ class Bench:
         text = re.sub(r"\b(8000|8083|3000)\b", lambda port: str(self.ports[port[0]]), text)
         return text.replace(SERVICE, "127.0.0.1")
 
+    def manifests(self, name):
+        return list(yaml.safe_load_all(self.text(f"kubernetes/{name}")))
+
     def manifest(self, name):
-        return next(yaml.safe_load_all(self.text(f"kubernetes/{name}")))
+        return self.manifests(name)[0]
 
     def write(self, name, text):
         (self.folder / name).write_text(text)
@@ -97,6 +100,11 @@ def ingress_nginx(bench, patches=()):
         proxy_set_header X-Forwarded-For $remote_addr;
     """
     url = annotations.pop("auth-url")
+    _, added = bench.manifests("ingress-nginx.yaml")
+    assert annotations.pop("auth-proxy-set-headers") == "{namespace}/{name}".format(
+        **added["metadata"]
+    )
+    added = "".join(f"proxy_set_header '{name}' '{text}';" for name, text in added["data"].items())
     site = f"""
         map $http_upgrade $connection_upgrade {{ default upgrade; "" ""; }}
         server {{
@@ -113,6 +121,7 @@ def ingress_nginx(bench, patches=()):
                 proxy_set_header X-Original-Method $request_method;
                 proxy_set_header X-Sent-From nginx-ingress-controller;
                 proxy_set_header X-Auth-Request-Redirect $request_uri;
+                {added}
                 set $target {url};
                 proxy_pass $target;
             }}

@@ -278,12 +278,61 @@ def test_websocket_opens_with_its_stamp(start_site, stack):
         assert socket.recv(PATIENCE) == key["id"] + " says hello"
 
 
-@only("nginx")
-def test_no_other_upgrade_than_a_websocket_is_passed_on(site, upstream):
-    site.call("GET", "/status", headers={"Connection": "Upgrade", "Upgrade": "h2c"})
+def test_no_other_upgrade_than_a_websocket_is_passed_on(site, upstream, proxy):
+    def upgrade(*names, extra=()):
+        with closing(HTTPConnection("127.0.0.1", site.port, PATIENCE)) as connection:
+            connection.putrequest("GET", "/status")
+            lines = [("Connection", "Upgrade, HTTP2-Settings"), ("HTTP2-Settings", "AAMAAABk")]
+            for line in [*lines, *(("Upgrade", name) for name in names), *extra]:
+                connection.putheader(*line)
+            connection.endheaders()
+            return connection.getresponse().status
+
+    # As curl --http2 and Java's HttpClient send it.
+    status = upgrade("h2c")
+    for names in [["H2C"], ["SPDY/3.1"], ["websocket, h2c"], ["h2c", "websocket"]]:
+        upgrade(*names)
+        upgrade(*reversed(names), extra=[("Sec-WebSocket-Key", "a" * 22 + "==")])
+    upgrade("h2c", extra=[("X-Original-Upgrade", "websocket")])
+
+    assert status == {"ingress-nginx": 500, "ingress-nginx-snippets": 400}.get(proxy, 200)
+    passed = {name for seen in upstream.seen for name in seen.headers.get_all("Upgrade", [])}
+    assert passed <= {"websocket"}
+
+
+@only("nginx", "caddy", "envoy", "traefik")
+def test_a_clients_forwarding_headers_do_not_reach_the_api(site, upstream):
+    names = ["Forwarded", "X-Real-IP", "X-Forwarded-Host", "X-Forwarded-Prefix", "Proxy"]
+
+    site.call("GET", "/status", headers=dict.fromkeys(names, "forged"))
 
     [seen] = upstream.seen
-    assert "Upgrade" not in seen.headers
+    assert "forged" not in str(seen.headers)
+
+
+@keeping_refusals
+def test_a_page_can_read_a_refusal_and_the_api_speaks_for_its_own_answers(start_site):
+    origin = "https://app.test"
+    site = start_site(settings=f'cors.allowed_origins = ["{origin}"]')
+    page = {"Origin": origin}
+
+    for method, key in [("GET", None), ("DELETE", site.key())]:
+        refused = site.call(method, "/orders/1", key, page)
+        assert refused.headers.get_all("Access-Control-Allow-Origin") == [origin]
+        assert "retry-after" in refused.headers["Access-Control-Expose-Headers"]
+        assert refused.headers["Vary"] == "origin"
+    assert "Access-Control-Allow-Origin" not in site.call("GET", "/status", None, page).headers
+
+
+def test_envoy_recipe_puts_no_deadline_on_a_streamed_answer():
+    (listener,) = yaml.safe_load((RECIPES / "envoy.yaml").read_text())["static_resources"][
+        "listeners"
+    ]
+    manager = listener["filter_chains"][0]["filters"][0]["typed_config"]
+
+    (host,) = manager["route_config"]["virtual_hosts"]
+
+    assert {route["route"].get("timeout") for route in host["routes"]} == {"0s"}
 
 
 def test_body_of_two_megabytes_arrives_where_the_limit_allows_it(start_site, upstream):
@@ -544,5 +593,5 @@ def test_kubernetes_recipes_name_the_service_that_the_chart_makes():
     for file in ["traefik", "ingress-nginx", "envoy-gateway", "istio-mesh"]:
         text = (RECIPES / f"kubernetes/{file}.yaml").read_text()
         assert name in text and str(port["port"]) in text
-    ingress = yaml.safe_load((RECIPES / "kubernetes/ingress-nginx.yaml").read_text())
-    kubernetes_validate.validate(ingress, "1.29", strict=True)
+    for manifest in yaml.safe_load_all((RECIPES / "kubernetes/ingress-nginx.yaml").read_text()):
+        kubernetes_validate.validate(manifest, "1.29", strict=True)

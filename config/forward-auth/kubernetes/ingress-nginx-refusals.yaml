@@ -15,6 +15,9 @@ metadata:
       auth_request_set $keygate_reset $upstream_http_x_ratelimit_reset;
       auth_request_set $keygate_retry_after $upstream_http_retry_after;
       auth_request_set $keygate_allow $upstream_http_allow;
+      auth_request_set $keygate_origin $upstream_http_access_control_allow_origin;
+      auth_request_set $keygate_exposed $upstream_http_access_control_expose_headers;
+      auth_request_set $keygate_vary $upstream_http_vary;
       add_header X-RateLimit-Limit $keygate_limit always;
       add_header X-RateLimit-Remaining $keygate_remaining always;
       add_header X-RateLimit-Reset $keygate_reset always;
@@ -29,6 +32,9 @@ metadata:
           add_header X-RateLimit-Reset $keygate_reset always;
           add_header Retry-After $keygate_retry_after always;
           add_header Allow $keygate_allow always;
+          add_header Access-Control-Allow-Origin $keygate_origin always;
+          add_header Access-Control-Expose-Headers $keygate_exposed always;
+          add_header Vary $keygate_vary always;
           if ($keygate_status = 400) { return 400 $keygate_error; }
           if ($keygate_status = 401) { return 401 $keygate_error; }
           if ($keygate_status = 403) { return 403 $keygate_error; }

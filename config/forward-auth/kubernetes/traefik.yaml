@@ -18,5 +18,6 @@ spec:
     maxBodySize: 4194304
     maxResponseBodySize: 8192
     # Each of these is taken from the request, then copied from keygate's answer if it is there.
-    # Some frameworks read "_" and "." in a name as "-".
-    authResponseHeadersRegex: (?i)^(authorization$|x.keygate.|x.(request.id|http.method|http.method.override|method.override|original.url|rewrite.url)$)
+    # Some frameworks read "_" and "." in a name as "-". Upgrade comes back only for a WebSocket:
+    # after an upgrade to h2c, say, requests would pass unchecked.
+    authResponseHeadersRegex: (?i)^(authorization$|upgrade$|forwarded$|proxy$|x.keygate.|x.(request.id|http.method|http.method.override|method.override|original.url|rewrite.url)$)
