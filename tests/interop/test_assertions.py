@@ -76,7 +76,7 @@ def test_the_assertion_says_what_the_stamps_say_and_a_forged_one_never_arrives(s
 def test_the_manuals_service_code_takes_the_tenant_from_it(signing, upstream):
     gateway = signing()
     headers = sent(gateway, upstream, gateway.tenant(id="acme")["admin_key"])
-    code = block("python").replace("http://keygate:8082", gateway.url("ops"))
+    code = block("python").replace("http://keygate-ops:8082", gateway.url("ops"))
     service = {}
 
     exec(code.replace("https://api.example.com", ISSUER), service)  # noqa: S102

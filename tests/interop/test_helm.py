@@ -247,12 +247,17 @@ def test_volumes_of_keys_and_backups_survive_helm_argo_cd_and_flux():
     assert release.get("PersistentVolumeClaim", "keygate-backup")["metadata"]["annotations"] == kept
 
 
-def test_commands_in_the_pod_find_its_store_settings_and_token(node, upstream, start_gateway):
+@pytest.mark.parametrize(
+    "extra", [[], [{"name": "KEYGATE_STORE_URL", "value": "/var/lib/keygate/other"}]]
+)
+def test_commands_in_the_pod_find_its_store_settings_and_token(
+    node, upstream, start_gateway, extra
+):
     old = start_gateway()
     key = old.tenant(id="acme")["admin_key"]["secret"]
     backup = old.call("admin", "GET", "/operator/backup", OPERATOR_TOKEN).content
     values = {"upstream": upstream.url, "drain": {"delaySeconds": 0}}
-    release = Release(MINIMAL | free_ports() | values)
+    release = Release(MINIMAL | free_ports() | values | {"extraEnv": extra})
     node.install(release)
 
     node.run("keygate", "restore", "-", input=backup)
@@ -308,6 +313,36 @@ def test_extra_variable_replaces_the_charts():
     assert len(names) == len(set(names))
     assert container["env"][-2:] == extra[1:]
     assert "KEYGATE_OPERATOR_TOKEN_FILE" not in names
+
+
+def test_extra_values_may_be_left_empty_or_unquoted():
+    given = {"RATIO": 0.01, "QUEUE": 2000000, "OFF": False, "TEXT": "a"}
+    extra = [{"name": name, "value": value} for name, value in given.items()]
+    empty = {"extraVolumes": None, "extraVolumeMounts": None}
+
+    (container,) = containers(Release(MINIMAL | empty | {"extraEnv": extra}).get("Deployment"))
+
+    assert [each["value"] for each in container["env"][-4:]] == ["0.01", "2000000", "false", "a"]
+
+
+@pytest.mark.parametrize("name", ["1api", "my.api"])
+def test_release_name_that_no_service_can_have_is_refused(name):
+    values = "--set=image.repository=k,upstream=http://a"
+
+    with pytest.raises(HelmError, match="set fullnameOverride"):
+        helm("template", name, CHART, values)
+    assert "name: api-admin" in helm("template", name, CHART, values + ",fullnameOverride=api")
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        {"config": '[assertion]\nkey = "/etc/assertion/key.pem"\n'},
+        {"extraEnv": [{"name": "KEYGATE_ASSERTION_KEY", "value": "/etc/assertion/key.pem"}]},
+    ],
+)
+def test_keys_that_verify_assertions_have_a_service(values):
+    assert Release(MINIMAL | values).address("keygate-ops") == f"ops://{POD_IP}:8082"
 
 
 def test_images_have_full_names_which_need_no_search_list(example):
@@ -466,6 +501,7 @@ def test_sidecar_without_admin_is_ready_and_holds_only_the_stores_secret(node, e
         ({"httpRoute": {"enabled": True}}, "set httpRoute.parentRefs"),
         ({"ingress": {"hosts": ["https://api.test"]}}, "/ingress/hosts"),
         ({"service": {"admin": {"loadBalancerSourceRanges": ["::/0"]}}}, "type: LoadBalancer"),
+        ({"service": {"proxy": {"externalTrafficPolicy": "Local"}}}, "LoadBalancer or NodePort"),
         ({"backup": {"enabled": True}}, "secrets.operatorToken.name"),
         ({"replicaCount": 2}, "replicaCount"),
         ({"upstream": "orders:8000"}, "/upstream"),
@@ -481,7 +517,7 @@ def test_manuals_values_are_accepted():
     files = [text for text in re.findall(r"(?s)```yaml\n(.*?)```", page) if "image:" in text]
     fragments = re.findall(r"`((?:httpRoute|ingress): \{.*?)`", page)
 
-    assert (len(files), len(fragments)) == (2, 2)
+    assert (len(files), len(fragments)) == (3, 2)
     for values in [*map(yaml.safe_load, files), *(MINIMAL | yaml.safe_load(f) for f in fragments)]:
         assert Release(values).get("Deployment")
 

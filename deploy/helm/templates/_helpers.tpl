@@ -26,6 +26,10 @@ labels: {{- toYaml $labels | nindent 2 }}
 keygate/instance: {{ include "keygate.fullname" . }}
 {{- end }}
 
+{{- define "keygate.opsLabels" -}}
+keygate/ops: {{ include "keygate.fullname" . }}
+{{- end }}
+
 {{- define "keygate.redisLabels" -}}
 keygate/redis: {{ include "keygate.fullname" . }}
 {{- end }}

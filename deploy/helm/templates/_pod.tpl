@@ -70,7 +70,7 @@ keygate.volumes, keygate.podLabels and keygate.podAnnotations, each with .Subcha
 {{- else if include "keygate.hasScratch" . }}
 {{- $volumes = append $volumes (dict "name" "keygate-scratch" "emptyDir" (dict)) }}
 {{- end }}
-{{- concat $volumes .Values.extraVolumes | toYaml }}
+{{- concat $volumes (.Values.extraVolumes | default list) | toYaml }}
 {{- end }}
 
 {{/* Whether `keygate restore -` needs a volume, to check a backup in before it writes to Redis. */}}
@@ -110,7 +110,12 @@ store-tls:
 {{- $extra := list -}}
 {{- $seen := dict -}}
 {{- range reverse (.Values.extraEnv | default list) }}
-{{- if not (hasKey $seen .name) }}{{ $extra = prepend $extra . }}{{ end }}
+{{- $entry := . }}
+{{- /* Kubernetes takes only text, and YAML reads 0.01 or true as something else. */}}
+{{- if and (hasKey . "value") (not (kindIs "string" .value)) (not (kindIs "invalid" .value)) }}
+{{- $entry = set (deepCopy .) "value" (toJson .value) }}
+{{- end }}
+{{- if not (hasKey $seen .name) }}{{ $extra = prepend $extra $entry }}{{ end }}
 {{- $_ := set $seen .name true }}
 {{- $variables = omit $variables .name (print .name "_FILE") }}
 {{- end }}

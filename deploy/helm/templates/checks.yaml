@@ -5,6 +5,10 @@
 {{- fail "set image.repository: no keygate image is published, so build the Dockerfile and push it to your own registry" }}
 {{- end }}
 
+{{- if not (regexMatch "^[a-z][-a-z0-9]*$" (include "keygate.fullname" .)) }}
+{{- fail "set fullnameOverride: a Service's name must start with a letter and have no dots, so the release's name cannot be used" }}
+{{- end }}
+
 {{- if eq $values.mode "forward-auth" }}
 {{- if not (or $values.forwardAuth.body (contains "forward_auth" $values.config)) }}
 {{- fail "set forwardAuth.body to sent if your proxy sends request bodies along, or to unchecked to accept that keygate cannot check them for other tenants' ids" }}
@@ -66,6 +70,9 @@
 {{- range $name, $service := $values.service }}
 {{- if and $service.loadBalancerSourceRanges (ne $service.type "LoadBalancer") }}
 {{- fail (printf "service.%s.loadBalancerSourceRanges needs type: LoadBalancer; use networkPolicy for other types" $name) }}
+{{- end }}
+{{- if and $service.externalTrafficPolicy (eq $service.type "ClusterIP") }}
+{{- fail (printf "service.%s.externalTrafficPolicy needs type: LoadBalancer or NodePort" $name) }}
 {{- end }}
 {{- end }}
 

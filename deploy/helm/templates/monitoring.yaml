@@ -1,25 +1,13 @@
 {{- $monitoring := .Values.monitoring }}
 
 {{- if $monitoring.serviceMonitor }}
-{{- $ops := dict "keygate/ops" (include "keygate.fullname" .) }}
----
-apiVersion: v1
-kind: Service
-metadata: {{- include "keygate.metadata" (list . "-ops" $ops) | nindent 2 }}
-spec:
-  clusterIP: None
-  selector: {{- include "keygate.podLabels" . | nindent 4 }}
-  ports:
-    - name: ops
-      port: {{ .Values.ports.ops }}
-      targetPort: {{ .Values.ports.ops }}
 ---
 apiVersion: monitoring.coreos.com/v1
 kind: ServiceMonitor
 metadata: {{- include "keygate.metadata" (list . "" $monitoring.labels) | nindent 2 }}
 spec:
   selector:
-    matchLabels: {{- toYaml $ops | nindent 6 }}
+    matchLabels: {{- include "keygate.opsLabels" . | nindent 6 }}
   endpoints:
     - port: ops
       interval: {{ $monitoring.interval }}

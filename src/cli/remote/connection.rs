@@ -138,7 +138,8 @@ fn token(operator_first: bool) -> Result<(&'static str, SecretString), Failure> 
         }
     }
     // In the gateway's container, the token that its embedded store made.
-    let stored = std::env::var_os("KEYGATE_STORE").filter(|store| !store.is_empty());
+    let stores = ["KEYGATE_STORE_URL", "KEYGATE_STORE"].map(std::env::var_os);
+    let stored = stores.into_iter().flatten().find(|store| !store.is_empty());
     if let Some(Ok(token)) =
         stored.map(|store| secret_file(&Path::new(&store).join("operator-token")))
     {
