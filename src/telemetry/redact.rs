@@ -16,21 +16,49 @@ pub(super) fn start_of(text: &str) -> &str {
 
 /// A client may put its key where an id belongs, as in `DELETE /v1/keys/sk_live_…`.
 pub(super) fn hide_secrets(text: &str) -> Cow<'_, str> {
+    let is_cut = text.len() >= LONGEST;
     if text.contains('%')
-        && let Cow::Owned(shown) = hide_unescaped(&text.replace("%5F", "_").replace("%5f", "_"))
+        && let Cow::Owned(shown) = hide_unescaped(&unescape(text, is_in_a_key), is_cut)
     {
         return shown.into();
     }
-    hide_unescaped(text)
+    hide_unescaped(text, is_cut)
 }
 
-fn hide_unescaped(text: &str) -> Cow<'_, str> {
+/// `path` without this secret of any shape, if it is there, plain or escaped.
+pub fn without_secret(path: &str, secret: &str) -> Option<String> {
+    let hide = |path: &str| path.contains(secret).then(|| path.replace(secret, "…"));
+    let hidden = hide(path);
+    let path = hidden.as_deref().unwrap_or(path);
+    let is_in_it = |byte: u8| byte.is_ascii_graphic() && secret.as_bytes().contains(&byte);
+    path.contains('%').then(|| hide(&unescape(path, is_in_it))).flatten().or(hidden)
+}
+
+fn is_in_a_key(byte: u8) -> bool {
+    byte.is_ascii_alphanumeric() || byte == b'_'
+}
+
+/// Decodes only the ASCII characters that are wanted, so that no control character appears.
+fn unescape(text: &str, is_wanted: impl Fn(u8) -> bool) -> String {
+    let mut parts = text.split('%');
+    let mut plain = parts.next().unwrap_or_default().to_owned();
+    for part in parts {
+        let byte = part.get(..2).and_then(|digits| u8::from_str_radix(digits, 16).ok());
+        match byte.filter(|&byte| is_wanted(byte)) {
+            Some(byte) => plain.extend([char::from(byte)].into_iter().chain(part[2..].chars())),
+            None => plain.extend(["%", part]),
+        }
+    }
+    plain
+}
+
+fn hide_unescaped(text: &str, is_cut: bool) -> Cow<'_, str> {
     let (mut shown, mut copied) = (String::new(), 0);
     for end in memchr::memchr_iter(b'_', text.as_bytes()).map(|at| at + 1) {
         let (before, after) = text.split_at(end);
         if before.ends_with("k_live_") || before.ends_with("k_test_") {
             let length = after.bytes().take_while(u8::is_ascii_alphanumeric).count();
-            if length >= SHORTEST_SECRET {
+            if length >= SHORTEST_SECRET || is_cut {
                 shown.extend([&text[copied..end], "…"]);
                 copied = end + length;
             }
@@ -52,5 +80,19 @@ mod tests {
         );
         assert_eq!(hide_secrets(&format!("/sk%5Flive%5f{tail}")), "/sk_live_…");
         assert_eq!(hide_secrets("/bank_live_feed/a%5Fb"), "/bank_live_feed/a%5Fb");
+        assert_eq!(hide_secrets(&format!("/%0A%73%6B_live_%30{tail}")), "/%0Ask_live_…");
+    }
+
+    #[test]
+    fn the_start_of_a_key_is_hidden_where_the_rest_was_cut_off() {
+        let path = format!("/{}/sk_live_0123456789abcdefghij", "a".repeat(1000));
+        assert!(hide_secrets(start_of(&path)).ends_with("/sk_live_…"));
+    }
+
+    #[test]
+    fn an_imported_key_is_hidden_however_it_is_escaped() {
+        let hidden = without_secret("/a+b/c=/%0A/a%2Bb%2fc%3D/%é", "a+b/c=");
+        assert_eq!(hidden.as_deref(), Some("/…/%0A/…/%é"));
+        assert_eq!(without_secret("/a%2Bb", "a+b/c="), None);
     }
 }

@@ -23,7 +23,7 @@ use crate::keys::{Principal, Secret};
 use crate::limits::Standing;
 use crate::server::{Peer, Site, requested_host};
 use crate::shares::Party;
-use crate::telemetry::{REQUEST_ID, trace_id};
+use crate::telemetry::{REQUEST_ID, trace_id, without_secret};
 use crate::usage::ABANDONED;
 
 pub(super) struct Exchange<'a> {
@@ -120,10 +120,10 @@ impl<'a> Exchange<'a> {
         if path.len() > secret.len()
             && (self.logged.is_some() || self.gate.sampler.is_some())
             && let Ok(secret) = str::from_utf8(secret)
-            && path.contains(secret)
+            && let Some(censored) = without_secret(path, secret)
             && !Secret::has_checksum(secret.as_bytes())
         {
-            self.censored_path = Some(path.replace(secret, "…"));
+            self.censored_path = Some(censored);
         }
     }
 
