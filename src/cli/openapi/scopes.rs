@@ -9,6 +9,8 @@ use super::document::Operation;
 use super::tree::Node;
 use crate::keys::Catalog;
 
+/// What is left of the catalogue beside the two scopes of `protect_all`.
+const ROOM: usize = Catalog::MOST - 2;
 /// Of 128 in a scope's name, leaving room for a prefix and an ending.
 const LONGEST_STEM: usize = 112;
 /// Segments that say nothing of what is below them. Versions do not either.
@@ -25,12 +27,12 @@ pub(super) fn assign(operations: &[&Operation<'_>], notes: &mut Vec<String>) -> 
 
     let accesses = with_groups(|group| group);
     let wanted = uses(&accesses).len();
-    if wanted <= Catalog::MOST {
+    if wanted <= ROOM {
         return accesses;
     }
-    let overflow = format!("{wanted} scopes do not fit the catalogue's {}", Catalog::MOST);
+    let overflow = format!("{wanted} scopes do not fit the {ROOM} that a draft may have");
     let shortened = with_groups(|group| group.split(['-', '_']).next().unwrap_or(group));
-    if uses(&shortened).len() <= Catalog::MOST {
+    if uses(&shortened).len() <= ROOM {
         notes.push(format!("{overflow}, so groups that start with the same word share theirs"));
         return shortened;
     }
@@ -90,13 +92,16 @@ fn scope_for(group: &str, operation: &Operation<'_>) -> String {
     valid_name(&format!("{group}:{}", if operation.is_read() { "read" } else { "write" }))
 }
 
-/// From its first tag, or else the first segment that names something.
+/// From its first tag, or else the first segment that names something. A segment goes before a tag
+/// in another script, which is hard to read once it is spelled in ASCII.
 fn group(operation: &Operation<'_>) -> String {
     let path = operation.path.split(['?', '#']).next().unwrap_or_default();
     let words = path.split('/').filter(|segment| !segment.contains('}') || segment.contains('{'));
     let words = words.filter_map(|segment| slug(segment.split(['{', '.', ':', '(']).next()?));
     let mut words = words.filter(|word| !FILLERS.contains(&word.as_str()) && !is_version(word));
-    operation.tag.and_then(slug).or_else(|| words.next()).unwrap_or_else(|| "api".to_owned())
+    let latin = operation.tag.filter(|tag| tag.contains(|c: char| c.is_ascii_alphanumeric()));
+    let group = latin.and_then(slug).or_else(|| words.next());
+    group.or_else(|| operation.tag.and_then(slug)).unwrap_or_else(|| "api".to_owned())
 }
 
 /// `v1`, `v2beta1`, `2010-04-01`, or the `v` of `v{version}`.
@@ -108,6 +113,9 @@ fn is_version(word: &str) -> bool {
 }
 
 fn slug(text: &str) -> Option<String> {
+    // An emoji would be spelled out.
+    let letters = text.replace(|c: char| !c.is_alphanumeric() && c != '_', " ");
+    let text = deunicode::deunicode_with_tofu(&letters, " ");
     let words = text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
     let words = words.map(|word| word.trim_matches('_')).filter(|word| !word.is_empty());
     let mut slug = Vec::from_iter(words).join("-").to_ascii_lowercase();
@@ -128,7 +136,7 @@ fn uses(accesses: &[Access]) -> BTreeMap<&String, usize> {
 fn fold(operations: &[&Operation<'_>], accesses: &[Access]) -> (Vec<Access>, String) {
     let mut ranked = Vec::from_iter(uses(accesses));
     ranked.sort_by_key(|(_, uses)| Reverse(*uses));
-    let kept: BTreeSet<_> = ranked.iter().take(Catalog::MOST - 2).map(|(name, _)| *name).collect();
+    let kept: BTreeSet<_> = ranked.iter().take(ROOM - 2).map(|(name, _)| *name).collect();
     let shared = unused("other", |group| {
         kept.iter().any(|scope| scope.split_once(':').is_some_and(|(stem, _)| stem == group))
     });

@@ -27,7 +27,7 @@ impl<'a> Security<'a> {
     }
 
     /// `auth.sources`: one place for each way in that an operation has. If none names a scheme,
-    /// the schemes that the document declares count.
+    /// the schemes that the document declares count. With none of those, it is empty.
     pub fn sources(&self, operations: &[&Operation<'a>], notes: &mut Vec<String>) -> Vec<String> {
         let (mut places, mut keys, mut others) = (Vec::new(), BTreeSet::new(), BTreeSet::new());
         for alternative in operations.iter().flat_map(|it| it.security.one_or_many()) {
@@ -52,9 +52,6 @@ impl<'a> Security<'a> {
         }));
         if places.is_empty() {
             places.extend(self.schemes.entries().filter_map(|(name, _)| self.place(name)));
-        }
-        if places.is_empty() {
-            places.push(Place::Bearer);
         }
         let mut seen = BTreeSet::new();
         let sources = places.into_iter().flat_map(Place::sources);

@@ -99,11 +99,11 @@ impl Table {
     pub fn to_toml(&self, sources: &[String]) -> String {
         let scopes = self.families.iter().flat_map(|family| family.demand.access.scopes());
         let catalog = BTreeSet::from_iter(scopes).into_iter();
-        let mut lines = vec![
-            PREAMBLE.to_owned(),
-            format!("\n[auth]\nsources = {}", Value::from(sources.to_vec())),
-            "\n[scopes]\ncatalog = [".to_owned(),
-        ];
+        let mut lines = vec![PREAMBLE.to_owned()];
+        if !sources.is_empty() {
+            lines.push(format!("\n[auth]\nsources = {}", Value::from(sources.to_vec())));
+        }
+        lines.push("\n[scopes]\ncatalog = [".to_owned());
         lines.extend(catalog.map(|scope| format!("  {},", Value::from(scope.as_str()))));
         lines.push("]".to_owned());
         for family in &self.families {

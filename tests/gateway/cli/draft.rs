@@ -277,6 +277,7 @@ async fn more_scopes_than_the_catalogue_holds_are_folded_and_no_operation_is_los
         ("PUT /t399", &["other:read"], 403),
     ];
     assert_answers(&ran, &cases).await;
+    assert_eq!(table(&ran)["scopes"]["catalog"].as_array().unwrap().len(), 254);
     ran.remarks("601 scopes do not fit").remarks("603 placed, 0 not placed");
 }
 
@@ -445,13 +446,27 @@ async fn declared_schemes_count_when_no_operation_names_one() {
     let header = |name| json!({"type": "apiKey", "in": "header", "name": name});
     for (scheme, sources) in [
         (header("authorization"), json!(["bearer", "header:Authorization"])),
-        (header("not a header"), json!(["bearer"])),
-        (header("Cookie"), json!(["bearer"])),
+        (header("not a header"), json!(null)),
+        (header("Cookie"), json!(null)),
         (json!({"type": "http", "scheme": "Basic"}), json!(["basic"])),
     ] {
         let ran = draft(secured(json!({"only": scheme}), json!({"/a": {"get": {}}}))).await;
         assert_eq!(table(&ran)["auth"]["sources"], sources);
     }
+}
+
+#[tokio::test]
+async fn groups_in_other_scripts_keep_scopes_of_their_own() {
+    let paths = json!({
+        "/a": {"get": {"tags": ["📦 Aufträge"]}},
+        "/v1": {"get": {"tags": ["Заказы"]}},
+        "/用户/{id}": {"get": {}},
+    });
+
+    let ran = draft(secured(json!({}), paths)).await;
+
+    let catalog = ["auftrage:read", "yong-hu:read", "zakazy:read"];
+    assert_eq!(table(&ran)["scopes"]["catalog"], json!(catalog));
 }
 
 #[tokio::test]
