@@ -30,7 +30,7 @@ impl Exchange<'_> {
     ) -> impl Future<Output = ApiResult<Outbound>> + 's {
         Box::pin(async move {
             let kind = Format::of(headers).and_then(|format| Ok((format, is_gzipped(headers)?)));
-            let Some(body) = unread else { return Ok(Outbound::stream(None)) };
+            let Some(body) = unread else { return Ok(Outbound::Whole(bytes::Bytes::new())) };
             let mut sent = self.read(body, kind.as_ref().err()).await?;
             *unread = None;
             if !sent.as_ref().is_empty() {

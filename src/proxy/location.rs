@@ -11,16 +11,24 @@ pub(super) fn rewrite(headers: &mut HeaderMap, upstream: &Upstream, site: &Site)
         |name: &HeaderName| name == LOCATION || name == CONTENT_LOCATION || name == REFRESH;
     for (name, value) in headers.iter_mut().filter(|(name, _)| has_url(name)) {
         let Ok(text) = str::from_utf8(value.as_bytes()) else { continue };
-        // `Refresh: 5; url=https://…`
-        let start =
-            if name == REFRESH { text.find('=').map_or(text.len(), |at| at + 1) } else { 0 };
-        let (lead, url) = text.split_at(start);
+        let (lead, url, end) = if name == REFRESH { split_refresh(text) } else { ("", text, "") };
         if let Some(Ok(public)) =
-            public_url(url, upstream, site).map(|url| (lead.to_owned() + &url).try_into())
+            public_url(url, upstream, site).map(|url| [lead, &url, end].concat().try_into())
         {
             *value = public;
         }
     }
+}
+
+/// The URL and what is around it, in `5; url=/a`, `5; URL = '/a'` or `5; /a`.
+fn split_refresh(text: &str) -> (&str, &str, &str) {
+    let rest = text.trim_start_matches(|c: char| c.is_ascii_digit() || ".;, \t".contains(c));
+    let named = rest.split_once('=').filter(|(name, _)| name.trim().eq_ignore_ascii_case("url"));
+    let url = named.map_or(rest, |(_, url)| url.trim_start());
+    let quote = url.chars().next().filter(|c| matches!(c, '"' | '\''));
+    let (lead, url) = text.split_at(text.len() - url.len() + usize::from(quote.is_some()));
+    let (url, end) = url.split_at(quote.and_then(|quote| url.find(quote)).unwrap_or(url.len()));
+    (lead, url, end)
 }
 
 /// `None` for one that is right as it is: another site's, or relative to the request's path.

@@ -117,7 +117,7 @@ impl Proxy {
         let permit = exchange.limit(route).await?;
         let body = match admission.inspects(body) {
             true => exchange.inspect(route.rule.body, &mut head.headers, body).await?,
-            false => Outbound::stream(body.take()),
+            false => Outbound::stream(body.take(), head.version),
         };
         let hold = upstream.room.hold(exchange.party(), &body)?;
         let now =

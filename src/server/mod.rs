@@ -30,6 +30,6 @@ pub use self::site::{Site, requested_host};
 pub use self::socket::Stream;
 pub use self::tab::Tab;
 pub use self::tls::Certificates;
-pub use self::unread::leave_unread;
+pub use self::unread::{leave_unread, linger};
 pub use self::wire::Wire;
 pub use self::workers::Worker;

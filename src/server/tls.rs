@@ -33,7 +33,15 @@ struct Identity {
 
 impl Certificates {
     pub(super) fn load(files: &[IdentityFiles]) -> Result<Arc<Self>, String> {
-        Ok(Arc::new(Self(files.iter().map(Certificate::load).collect::<Result<_, _>>()?)))
+        let all: Vec<_> = files.iter().map(Certificate::load).collect::<Result<_, _>>()?;
+        for (number, certificate) in (1..).zip(&all).skip(1) {
+            if certificate.current.load().names.is_empty() {
+                tracing::warn!(
+                    "certificate {number} is never served: it names no host in its subjectAltName"
+                );
+            }
+        }
+        Ok(Arc::new(Self(all)))
     }
 
     pub(super) fn acceptor(self: &Arc<Self>) -> Result<TlsAcceptor, String> {

@@ -1,5 +1,6 @@
 """curl, h2load, a WebSocket library and gRPC through keygate, in the clear and over TLS."""
 
+import socketserver
 import ssl
 import subprocess
 import threading
@@ -35,6 +36,29 @@ def certificate(tmp_path_factory):
     request = "openssl req -x509 -newkey rsa:2048 -nodes -keyout - -subj /CN=keygate -addext"
     path.write_text(run(*request.split(), "subjectAltName=IP:127.0.0.1"))
     return path
+
+
+@pytest.fixture
+def serve_bytes(stack):
+    """Starts a server that reads a request's head, sends the answer and closes. Gives its port."""
+
+    def start(answer, certificate=None):
+        class Handler(socketserver.StreamRequestHandler):
+            def handle(self):
+                while self.rfile.readline().strip():
+                    pass
+                self.wfile.write(answer)
+
+        server = stack.enter_context(socketserver.TCPServer(("127.0.0.1", 0), Handler))
+        if certificate:
+            tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+            tls.load_cert_chain(certificate)
+            server.socket = tls.wrap_socket(server.socket, server_side=True)
+        threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
+        stack.callback(server.shutdown)
+        return server.server_address[1]
+
+    return start
 
 
 class Site:
@@ -87,6 +111,49 @@ def test_curl(start_site, upstream, version, tmp_path):
     [seen] = upstream.seen
     assert seen.body == body.read_bytes()
     assert seen.headers["X-Keygate-Tenant-Id"] == site.tenant["id"]
+
+
+def test_curl_over_http2_gets_an_answer_that_comes_before_its_upload_ends(
+    start_site, serve_bytes, tmp_path
+):
+    port = serve_bytes(b"HTTP/1.1 413 Too Large\r\nContent-Length: 2\r\n\r\nno")
+    site = start_site(KEYGATE_UPSTREAM=f"http://127.0.0.1:{port}")
+    http2 = ["--cacert", site.certificate] if site.certificate else ["--http2-prior-knowledge"]
+    body = tmp_path / "body"
+    body.write_bytes(bytes(3 << 20))
+    url = site.url("http").replace("/orders", "/shop.Orders/Put")
+    curl = ["curl", "-qsS", "--noproxy", "*", *http2, "-w", " %{http_code}", "-T", body, url]
+
+    for _ in range(5):
+        assert run(*curl).endswith(" 401")
+        assert run(*curl, "-H", f"Authorization: {site.bearer}").endswith(" 413")
+
+
+@pytest.mark.parametrize(("framing", "is_whole"), [(b"", True), (b"Content-Length: 9\r\n", False)])
+def test_tls_upstream_that_closes_without_notice_ends_only_a_body_with_no_length(
+    start_gateway, serve_bytes, certificate, framing, is_whole
+):
+    port = serve_bytes(b"HTTP/1.0 200 OK\r\n" + framing + b"\r\nok", certificate)
+    variables = {
+        "KEYGATE_UPSTREAM": f"https://127.0.0.1:{port}",
+        "KEYGATE_UPSTREAMS_DEFAULT_CA": str(certificate),
+    }
+    site = Site(start_gateway(ROUTES, **variables), None)
+    curl = ["curl", "-qsS", "--noproxy", "*", "-H", f"Authorization: {site.bearer}"]
+
+    done = subprocess.run(
+        [*curl, site.url("http")], capture_output=True, timeout=PATIENCE, check=False
+    )
+
+    assert ((done.returncode, done.stdout) == (0, b"ok")) == is_whole, done
+
+
+def test_certificate_that_no_name_leads_to_is_reported(start_gateway, certificate):
+    table = f'[[proxy.tls]]\ncert = "{certificate}"\nkey = "{certificate}"\n'
+
+    log = start_gateway(table * 2).output()
+
+    assert "certificate 2 is never served" in log and "certificate 1" not in log
 
 
 def test_curl_offering_an_h2c_upgrade_is_served_over_http1(start_gateway, upstream):

@@ -7,11 +7,12 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
+use http::Version;
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use parking_lot::Mutex;
 
 use crate::error::{ApiError, Code};
-use crate::server::{BoxError, next_piece};
+use crate::server::{BoxError, linger, next_piece};
 
 /// Completes, with the reason, when a stream has to end.
 pub type Watch = BoxFuture<'static, ApiError>;
@@ -22,7 +23,9 @@ pub enum Outbound {
 }
 
 pub struct Upload {
-    body: Incoming,
+    /// Until this is dropped.
+    body: Option<Incoming>,
+    version: Version,
     progress: Arc<Progress>,
     watch: Option<Watch>,
 }
@@ -39,7 +42,7 @@ pub(super) struct UploadState {
 }
 
 impl Outbound {
-    pub fn stream(body: Option<Incoming>) -> Self {
+    pub fn stream(body: Option<Incoming>, version: Version) -> Self {
         let Some(body) = body.filter(|body| !body.is_end_stream()) else {
             return Self::Whole(Bytes::new());
         };
@@ -49,7 +52,7 @@ impl Outbound {
             is_complete: false,
             fault: None,
         }));
-        Self::Stream(Box::new(Upload { body, progress, watch: None }))
+        Self::Stream(Box::new(Upload { body: Some(body), version, progress, watch: None }))
     }
 
     pub fn is_empty(&self) -> bool {
@@ -85,7 +88,8 @@ impl Upload {
             return self.fail(death);
         }
         loop {
-            let polled = Pin::new(&mut self.body).poll_frame(cx);
+            let Some(body) = &mut self.body else { return Poll::Ready(None) };
+            let polled = Pin::new(&mut *body).poll_frame(cx);
             self.progress.lock().awaits_client = polled.is_pending();
             match ready!(polled) {
                 // Trailers were not scrubbed, and some servers merge them into the headers.
@@ -98,7 +102,7 @@ impl Upload {
                 frame => {
                     let mut progress = self.progress.lock();
                     progress.moved = Instant::now();
-                    progress.is_complete = frame.is_none() || self.body.is_end_stream();
+                    progress.is_complete = frame.is_none() || body.is_end_stream();
                     return Poll::Ready(frame.map(|frame| frame.map_err(Into::into)));
                 }
             }
@@ -109,6 +113,16 @@ impl Upload {
         let error = fault.message().into();
         self.progress.lock().fault = Some(fault);
         Poll::Ready(Some(Err(error)))
+    }
+}
+
+/// The upstream may have answered without reading it all.
+impl Drop for Upload {
+    fn drop(&mut self) {
+        let is_unread = |body: &Incoming| self.version == Version::HTTP_2 && !body.is_end_stream();
+        if let Some(body) = self.body.take().filter(is_unread) {
+            linger(body);
+        }
     }
 }
 
@@ -129,14 +143,14 @@ impl Body for Outbound {
     fn is_end_stream(&self) -> bool {
         match self {
             Self::Whole(bytes) => bytes.is_empty(),
-            Self::Stream(upload) => upload.body.is_end_stream(),
+            Self::Stream(upload) => upload.body.as_ref().is_none_or(Body::is_end_stream),
         }
     }
 
     fn size_hint(&self) -> SizeHint {
         match self {
             Self::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
-            Self::Stream(upload) => upload.body.size_hint(),
+            Self::Stream(upload) => upload.body.as_ref().map(Body::size_hint).unwrap_or_default(),
         }
     }
 }

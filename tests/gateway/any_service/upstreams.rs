@@ -13,7 +13,9 @@ async fn redirecting(base: &str, settings: &str) -> Site {
             seen.header("x-go-to").unwrap_or("").replace("HOST", seen.header("host").unwrap());
         let response = Response::builder()
             .header("location", &place)
-            .header("refresh", format!("5; url={place}"));
+            .header("refresh", format!("5; url={place}"))
+            .header("refresh", format!("0;URL = '{place}'"))
+            .header("refresh", format!("1, {place}"));
         response.body(Full::default()).unwrap()
     })
     .await;
@@ -25,8 +27,12 @@ async fn redirecting(base: &str, settings: &str) -> Site {
 
 async fn location(call: Call, given: &str) -> String {
     let reply = call.header("host", "api.test:8443").header("x-go-to", given).await;
-    assert_eq!(reply.header("refresh").unwrap().strip_prefix("5; url="), reply.header("location"));
-    reply.header("location").unwrap().to_owned()
+    let place = reply.header("location").unwrap();
+    assert_eq!(
+        Vec::from_iter(reply.headers.get_all("refresh")),
+        [&format!("5; url={place}"), &format!("0;URL = '{place}'"), &format!("1, {place}")]
+    );
+    place.to_owned()
 }
 
 #[tokio::test]
