@@ -14,6 +14,7 @@ use super::clock::{Clock, Server};
 use super::line::Line;
 use super::link::Request;
 use super::script::{Call, Script};
+use super::url::Topology;
 use crate::keys::random_text;
 use crate::store::{FORMAT, StoreError, StoreResult};
 
@@ -110,13 +111,24 @@ impl Redis {
     pub(super) async fn introduce(&self, line: Line) -> StoreResult<Server> {
         let id = self.info(line, "replication").await?.as_deref().and_then(identity);
         let sent = Instant::now();
-        let mut replies = self.link.query(line, &self.core("meta", ""), pipe().cmd("TIME")).await?;
+        let key = self.core("meta", "");
+        let mut replies = self.link.query(line, &key, self.at_the_owner().cmd("TIME")).await?;
         Ok(Server { id, clock: Clock::read(replies.pop().unwrap_or(Value::Nil), sent)? })
+    }
+
+    /// The start of a pipeline of commands with no key. A Cluster node would answer those even when it has
+    /// lost the slot, and only redirects a command that has one.
+    fn at_the_owner(&self) -> Pipeline {
+        let mut commands = pipe();
+        if self.link.options().url.topology == Topology::Cluster {
+            commands.cmd("HMGET").arg(self.core("meta", "")).arg("format");
+        }
+        commands
     }
 
     /// `None` where it is forbidden.
     pub(super) async fn info(&self, line: Line, section: &str) -> StoreResult<Option<String>> {
-        let reply = self.try_command(line, pipe().cmd("INFO").arg(section)).await?;
+        let reply = self.try_command(line, self.at_the_owner().cmd("INFO").arg(section)).await?;
         Ok(reply.ok().and_then(|info| read(info).ok()))
     }
 

@@ -175,7 +175,8 @@ async fn revokes_and_lookups_wait_while_cluster_moves_their_slot() {
         migrate(
             &from.cli(&["CLUSTER", "GETKEYSINSLOT", &slot, "1000"]).lines().collect::<Vec<_>>(),
         );
-        for node in [to, from, &deployment.nodes[2]] {
+        // The third node hears of it only by gossip, and sends clients to the old owner until then.
+        for node in [to, from] {
             node.cli(&["CLUSTER", "SETSLOT", &slot, "NODE", &new]);
         }
     };
