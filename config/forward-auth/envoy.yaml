@@ -14,6 +14,9 @@ static_resources:
                 stat_prefix: api
                 # Appends the client's address to X-Forwarded-For.
                 use_remote_address: true
+                http_protocol_options:
+                  # Apache HttpClient offers this over plain HTTP, and Envoy would answer 403.
+                  ignore_http_11_upgrade: [{ prefix: TLS/ }]
                 common_http_protocol_options:
                   # Some frameworks read X_Keygate_Tenant_Id as the stamp.
                   headers_with_underscores_action: DROP_HEADER

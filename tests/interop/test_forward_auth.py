@@ -301,6 +301,15 @@ def test_no_other_upgrade_than_a_websocket_is_passed_on(site, upstream, proxy):
 
 
 @only("nginx", "caddy", "envoy", "traefik")
+def test_apache_httpclients_offer_of_tls_is_ignored(site, upstream):
+    offer = {"Connection": "Upgrade", "Upgrade": "TLS/1.2"}
+
+    assert site.call("GET", "/status", headers=offer).status == 200
+
+    assert "Upgrade" not in upstream.seen[0].headers
+
+
+@only("nginx", "caddy", "envoy", "traefik")
 def test_a_clients_forwarding_headers_do_not_reach_the_api(site, upstream):
     names = ["Forwarded", "X-Real-IP", "X-Forwarded-Host", "X-Forwarded-Prefix", "Proxy"]
 
