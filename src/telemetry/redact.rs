@@ -38,8 +38,10 @@ fn is_in_a_key(byte: u8) -> bool {
     byte.is_ascii_alphanumeric() || byte == b'_'
 }
 
-/// Decodes only the ASCII characters that are wanted, so that no control character appears.
+/// Decodes only the ASCII characters that are wanted, so that no control character appears. A client
+/// and its library may each have escaped them.
 fn unescape(text: &str, is_wanted: impl Fn(u8) -> bool) -> String {
+    let text = text.replace("%25", "%");
     let mut parts = text.split('%');
     let mut plain = parts.next().unwrap_or_default().to_owned();
     for part in parts {
@@ -80,6 +82,7 @@ mod tests {
         );
         assert_eq!(hide_secrets(&format!("/sk%5Flive%5f{tail}")), "/sk_live_…");
         assert_eq!(hide_secrets("/bank_live_feed/a%5Fb"), "/bank_live_feed/a%5Fb");
+        assert_eq!(hide_secrets(&format!("/sk%255flive%255f{tail}")), "/sk_live_…");
         assert_eq!(hide_secrets(&format!("/%0A%73%6B_live_%30{tail}")), "/%0Ask_live_…");
     }
 

@@ -99,7 +99,7 @@ fn group(operation: &Operation<'_>) -> String {
     let words = path.split('/').filter(|segment| !segment.contains('}') || segment.contains('{'));
     let words = words.filter_map(|segment| slug(segment.split(['{', '.', ':', '(']).next()?));
     let mut words = words.filter(|word| !FILLERS.contains(&word.as_str()) && !is_version(word));
-    let latin = operation.tag.filter(|tag| tag.contains(|c: char| c.is_ascii_alphanumeric()));
+    let latin = operation.tag.filter(|tag| tag.contains(|c: char| c.is_ascii_alphabetic()));
     let group = latin.and_then(slug).or_else(|| words.next());
     group.or_else(|| operation.tag.and_then(slug)).unwrap_or_else(|| "api".to_owned())
 }
@@ -114,7 +114,9 @@ fn is_version(word: &str) -> bool {
 
 fn slug(text: &str) -> Option<String> {
     // An emoji would be spelled out.
-    let letters = text.replace(|c: char| !c.is_alphanumeric() && c != '_', " ");
+    let is_accent = |c| ('\u{300}'..='\u{36f}').contains(&c);
+    let letters =
+        text.replace(is_accent, "").replace(|c: char| !c.is_alphanumeric() && c != '_', " ");
     let text = deunicode::deunicode_with_tofu(&letters, " ");
     let words = text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
     let words = words.map(|word| word.trim_matches('_')).filter(|word| !word.is_empty());

@@ -460,7 +460,8 @@ async fn groups_in_other_scripts_keep_scopes_of_their_own() {
     let paths = json!({
         "/a": {"get": {"tags": ["📦 Aufträge"]}},
         "/v1": {"get": {"tags": ["Заказы"]}},
-        "/用户/{id}": {"get": {}},
+        "/b": {"get": {"tags": ["Auftra\u{308}ge"]}},
+        "/用户/{id}": {"get": {"tags": ["1. 用户管理"]}},
     });
 
     let ran = draft(secured(json!({}), paths)).await;
