@@ -17,8 +17,8 @@ pub(super) fn start_of(text: &str) -> &str {
 /// A client may put its key where an id belongs, as in `DELETE /v1/keys/sk_live_…`.
 pub(super) fn hide_secrets(text: &str) -> Cow<'_, str> {
     let is_cut = text.len() >= LONGEST;
-    if text.contains('%')
-        && let Cow::Owned(shown) = hide_unescaped(&unescape(text, is_in_a_key), is_cut)
+    if let Some(plain) = unescape(text, |byte| byte.is_ascii_alphanumeric() || byte == b'_')
+        && let Cow::Owned(shown) = hide_unescaped(&plain, is_cut)
     {
         return shown.into();
     }
@@ -31,27 +31,26 @@ pub fn without_secret(path: &str, secret: &str) -> Option<String> {
     let hidden = hide(path);
     let path = hidden.as_deref().unwrap_or(path);
     let is_in_it = |byte: u8| byte.is_ascii_graphic() && secret.as_bytes().contains(&byte);
-    path.contains('%').then(|| hide(&unescape(path, is_in_it))).flatten().or(hidden)
+    unescape(path, is_in_it).and_then(|plain| hide(&plain)).or(hidden)
 }
 
-fn is_in_a_key(byte: u8) -> bool {
-    byte.is_ascii_alphanumeric() || byte == b'_'
-}
-
-/// Decodes only the ASCII characters that are wanted, so that no control character appears. A client
-/// and its library may each have escaped them.
-fn unescape(text: &str, is_wanted: impl Fn(u8) -> bool) -> String {
-    let text = text.replace("%25", "%");
-    let mut parts = text.split('%');
-    let mut plain = parts.next().unwrap_or_default().to_owned();
-    for part in parts {
-        let byte = part.get(..2).and_then(|digits| u8::from_str_radix(digits, 16).ok());
-        match byte.filter(|&byte| is_wanted(byte)) {
-            Some(byte) => plain.extend([char::from(byte)].into_iter().chain(part[2..].chars())),
-            None => plain.extend(["%", part]),
+/// Decodes the wanted ASCII characters, escaped once or twice, and no others, so that no control
+/// character appears. `None`, and no allocation, if there is none: this runs for each logged request.
+fn unescape(text: &str, is_wanted: impl Fn(u8) -> bool) -> Option<String> {
+    let (mut plain, mut copied) = (String::new(), 0);
+    for at in memchr::memchr_iter(b'%', text.as_bytes()) {
+        let decode = |lead: &str| {
+            let digits = text[at..].strip_prefix(lead)?.get(..2)?;
+            let byte = u8::from_str_radix(digits, 16).ok().filter(|&byte| is_wanted(byte))?;
+            Some((byte, at + lead.len() + 2))
+        };
+        if let Some((byte, end)) = decode("%25").or_else(|| decode("%")) {
+            plain.push_str(&text[copied..at]);
+            plain.push(byte.into());
+            copied = end;
         }
     }
-    plain
+    (copied > 0).then(|| plain + &text[copied..])
 }
 
 fn hide_unescaped(text: &str, is_cut: bool) -> Cow<'_, str> {
@@ -97,5 +96,6 @@ mod tests {
         let hidden = without_secret("/a+b/c=/%0A/a%2Bb%2fc%3D/%é", "a+b/c=");
         assert_eq!(hidden.as_deref(), Some("/…/%0A/…/%é"));
         assert_eq!(without_secret("/a%2Bb", "a+b/c="), None);
+        assert_eq!(without_secret("/x%25y%252Bz%", "x%y+z").as_deref(), Some("/…%"));
     }
 }
