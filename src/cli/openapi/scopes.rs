@@ -113,8 +113,8 @@ fn is_version(word: &str) -> bool {
 }
 
 fn slug(text: &str) -> Option<String> {
-    // An emoji would be spelled out.
     let is_accent = |c| ('\u{300}'..='\u{36f}').contains(&c);
+    // Letters only, or an emoji would be spelled out.
     let letters =
         text.replace(is_accent, "").replace(|c: char| !c.is_alphanumeric() && c != '_', " ");
     let text = deunicode::deunicode_with_tofu(&letters, " ");
